@@ -10,9 +10,9 @@ from pydantic import BaseModel
 
 import noisecloud as nc
 from noisecloud.cli.main import app
+from noisecloud.cluster.settings import ClusterSettings
 from noisecloud.core.attributes import plain
 from noisecloud.project.analyses import ANALYSES
-from noisecloud.project.cluster_settings import ClusterSettings
 from noisecloud.project.settings import TopSettings
 from noisecloud.report.settings import ReportSettings
 

@@ -24,8 +24,8 @@ from noisecloud.core.attributes import derive, provenance
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.geometry import Positions
 from noisecloud.core.settings import takes
-from noisecloud.dvv.blocks import in_order, times_of
-from noisecloud.dvv.weights import in_period, moving_kernel
+from noisecloud.cube.traces import in_order, times_of
+from noisecloud.cube.weights import in_period, moving_kernel
 from noisecloud.layers.model import read_model
 
 log = logging.getLogger(__name__)

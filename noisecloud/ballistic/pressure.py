@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from noisecloud.archive.tables import read_table
 from noisecloud.core.errors import InputError
 from noisecloud.core.times import SECOND, iso
 from noisecloud.layers.waves import Layers
+from noisecloud.tables.reading import read_table
 
 Array = NDArray[np.float64]
 Times = NDArray[np.int64]

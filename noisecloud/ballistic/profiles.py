@@ -14,8 +14,8 @@ from noisecloud.ballistic.pressure import Diffusion, Load, effective_stress, fit
 from noisecloud.ballistic.variables import labelled
 from noisecloud.core.attributes import derive
 from noisecloud.core.errors import InputError
+from noisecloud.cube.weights import Times, in_period, moving_kernel, shares
 from noisecloud.dsp.least_squares import LeastSquares
-from noisecloud.dvv.weights import Times, in_period, moving_kernel, shares
 
 log = logging.getLogger(__name__)
 Array = NDArray[np.float64]

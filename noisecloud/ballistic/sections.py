@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from noisecloud.ballistic.sampling import Sampling
-from noisecloud.dvv.weights import combine
+from noisecloud.cube.weights import combine
 
 Array = NDArray[Any]
 

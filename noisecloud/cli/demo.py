@@ -14,8 +14,8 @@ def demo(
     ] = Path("noisecloud-demo"),
 ) -> None:
     """Make a synthetic network, run it, and compare the results with the truth."""
-    from noisecloud.project.demo import write_demo
-    from noisecloud.project.demo_summary import compare
+    from noisecloud.demo.summary import compare
+    from noisecloud.demo.write import write_demo
     from noisecloud.project.run import run
 
     folder = write_demo(folder)

@@ -56,8 +56,8 @@ def download(
     """
     given = {name: value for name, value in locals().items() if value is not None}
 
-    from noisecloud.archive.fdsn.download import fill, tally
-    from noisecloud.archive.fdsn.settings import DownloadSettings
+    from noisecloud.fdsn.download import fill, tally
+    from noisecloud.fdsn.settings import DownloadSettings
 
     rows = fill(DownloadSettings.read(given, where="download"))
     print(f"StationXML:   {tally([row for row in rows if not row.day])}")

@@ -24,7 +24,7 @@ def init(
     ] = False,
 ) -> None:
     """Look at an archive, and write a noisecloud.toml that suits it in the current folder."""
-    from noisecloud.project.init import initialise
+    from noisecloud.init.write import initialise
 
     given: dict[str, Any] = {"archive": archive, "stations": stations, "pattern": pattern}
     given |= {"start": start, "end": end, "storage_options": {"anon": True} if anon else None}

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from noisecloud.clocks.matching import Array, Mask, Match, Matcher
-from noisecloud.dvv.coda import usable
-from noisecloud.dvv.flags import Flag, raised
+from noisecloud.cube.flags import Flag, raised
+from noisecloud.cube.traces import usable
 
 # Steps in a reference. More would lower a shift's error by about 1 %.
 MEMBERS = 42

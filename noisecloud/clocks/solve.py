@@ -15,10 +15,10 @@ from noisecloud.clocks.shifts import measure_shifts
 from noisecloud.core.attributes import derive, described, provenance
 from noisecloud.core.errors import InputError, listed, suggest
 from noisecloud.core.settings import takes
-from noisecloud.dvv.blocks import Output, in_order, over_traces, times_of
-from noisecloud.dvv.defaults import check_band, default_band, lags_of
-from noisecloud.dvv.flags import Flag, flag_attrs
-from noisecloud.dvv.weights import in_period
+from noisecloud.cube.defaults import check_band, default_band, lags_of
+from noisecloud.cube.flags import Flag, flag_attrs
+from noisecloud.cube.traces import Output, in_order, over_traces, times_of
+from noisecloud.cube.weights import in_period
 
 log = logging.getLogger(__name__)
 

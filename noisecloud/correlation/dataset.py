@@ -10,7 +10,6 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from noisecloud.core import cube
 from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import warn
 from noisecloud.core.settings import takes
@@ -18,6 +17,7 @@ from noisecloud.correlation.defaults import resolve
 from noisecloud.correlation.graph import Correlator, Graph, Loaded
 from noisecloud.correlation.pairs import oriented, select_pairs, unserved
 from noisecloud.correlation.settings import CorrelationSettings
+from noisecloud.cube.shape import DIMS, TIME_ATTRS, WINDOWS_ATTRS, pair_coords
 from noisecloud.waveforms.dataset import Blocks
 
 _MEMORY = 2 << 30
@@ -83,12 +83,12 @@ def correlate(waveforms: xr.Dataset, settings: CorrelationSettings) -> xr.Datase
     units = blocks.dataset["waveform"].attrs.get("units", "1")
     result = xr.Dataset(
         {
-            "ccf": (cube.DIMS, ccf, correlator.ccf_attrs(units)),
-            "windows": (cube.DIMS[:3], windows, cube.WINDOWS_ATTRS),
+            "ccf": (DIMS, ccf, correlator.ccf_attrs(units)),
+            "windows": (DIMS[:3], windows, WINDOWS_ATTRS),
         },
-        cube.pair_coords(labels, positions.select(sorted(positions.labels)))
+        pair_coords(labels, positions.select(sorted(positions.labels)))
         | correlator.coords()
-        | {"time": ("time", schedule.times(steps), cube.TIME_ATTRS)},
+        | {"time": ("time", schedule.times(steps), TIME_ATTRS)},
         correlator.attrs(),
     )
     order = sorted(range(len(labels)), key=labels.__getitem__)

@@ -15,7 +15,6 @@ import numpy as np
 from dask.task_spec import List, Task
 from numpy.typing import NDArray
 
-from noisecloud.core import cube
 from noisecloud.core.attributes import provenance
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import DAY, SECOND, iso
@@ -26,6 +25,7 @@ from noisecloud.correlation.schedule import Piece, Schedule
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
 from noisecloud.correlation.tile import Pair, Sums, correlate_tile
+from noisecloud.cube.shape import COMPONENT_ATTRS, LAG_ATTRS, ccf_attrs
 
 Graph = dict[Any, Any]
 #: One block of one station: each channel's samples, and what was left out in reading them.
@@ -145,8 +145,8 @@ class Correlator:
         """Return the coordinates along `component` and `lag`."""
         lag = np.arange(-self.sizes.max_lag, self.sizes.max_lag + 1) / self.sizes.rate
         return {
-            "component": ("component", np.array(self.components, object), cube.COMPONENT_ATTRS),
-            "lag": ("lag", lag, cube.LAG_ATTRS),
+            "component": ("component", np.array(self.components, object), COMPONENT_ATTRS),
+            "lag": ("lag", lag, LAG_ATTRS),
         }
 
     def attrs(self) -> dict[str, Any]:
@@ -158,7 +158,7 @@ class Correlator:
         settings = self.settings
         scaled = settings.whiten or settings.normalize in ("onebit", "running-mean")
         physical = settings.method == "correlation" and not scaled and waveform_units != "1"
-        return cube.ccf_attrs(f"({waveform_units})^2" if physical else "1")
+        return ccf_attrs(f"({waveform_units})^2" if physical else "1")
 
 
 class _Station(NamedTuple):

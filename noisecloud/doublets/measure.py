@@ -10,6 +10,7 @@ import pandas as pd
 from noisecloud.core.attributes import derive, provenance
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.settings import takes
+from noisecloud.cube.flags import Flag, flag_attrs, raised
 from noisecloud.doublets.coda import Codas, Search, batch_size, measure_codas, room
 from noisecloud.doublets.events import Event, Files, check_size, read_events
 from noisecloud.doublets.settings import DoubletSettings
@@ -22,7 +23,6 @@ from noisecloud.doublets.similarity import (
     similar_pairs,
     with_common_peaks,
 )
-from noisecloud.dvv.flags import Flag, flag_attrs, raised
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from noisecloud.cube.defaults import side_limits
 from noisecloud.dsp.wavelet import log_frequencies
-from noisecloud.dvv.coda import Array, side_limits
+from noisecloud.dvv.coda import Array
 from noisecloud.dvv.settings import DvvSettings
 
 #: Independent values of a coda in each cell of a DTW path.

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from noisecloud.cube.defaults import side_limits
 from noisecloud.dsp.filters import band_gain, band_support, ramp, tukey
 from noisecloud.dsp.interpolation import cubic, phasor
 
@@ -21,23 +22,6 @@ OVERSAMPLING = 4
 STRIDE = 3
 #: Traces that are filtered together, so that they stay in the processor's cache.
 ROWS = 40
-
-
-def side_limits(lag: Array, sides: str) -> dict[int, tuple[float, float]]:
-    """Return the range of lapse time (s) that `lag` holds on each side (+1, -1) in `sides`."""
-    held = {1: (max(lag[0], 0.0), lag[-1]), -1: (max(-lag[-1], 0.0), -lag[0])}
-    wanted = {"positive": [1], "negative": [-1]}.get(sides, [1, -1])
-    if sides == "symmetric":
-        held = dict.fromkeys(held, (0.0, min(lag[-1], -lag[0])))
-    return {sign: held[sign] for sign in wanted if held[sign][1] > held[sign][0]}
-
-
-def usable(ccf: Array) -> tuple[NDArray[np.bool_], float]:
-    """Mark the traces (time, lag) that are finite and not flat, and give their typical size."""
-    with np.errstate(invalid="ignore"):
-        size = ccf.max(axis=1).astype(float) - ccf.min(axis=1)
-    valid = np.isfinite(size) & (size > 0)
-    return valid, float(np.median(size[valid])) if valid.any() else 1.0
 
 
 def _as_slice(index: NDArray[np.intp]) -> slice | NDArray[np.intp]:

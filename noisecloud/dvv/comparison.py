@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
+from noisecloud.cube.flags import Flag, raised
 from noisecloud.dsp.interpolation import band_limited
 from noisecloud.dvv.alignment import ShiftFinder
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.coda import Array, Coda, Complex
 from noisecloud.dvv.delays import Delays, Line, fit_line
-from noisecloud.dvv.flags import Flag, raised
 from noisecloud.dvv.mwcs import Mwcs
 from noisecloud.dvv.settings import DvvSettings
 from noisecloud.dvv.spectral import WaveletFit

@@ -8,8 +8,8 @@ import xarray as xr
 from noisecloud.core.attributes import derive, described, provenance
 from noisecloud.core.errors import InputError
 from noisecloud.core.settings import takes
-from noisecloud.dvv import defaults
-from noisecloud.dvv.blocks import Output, in_order, over_traces
+from noisecloud.cube import defaults
+from noisecloud.cube.traces import Output, in_order, over_traces
 from noisecloud.dvv.repeatability import repeatability
 from noisecloud.dvv.settings import CoherenceSettings
 

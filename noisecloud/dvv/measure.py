@@ -8,17 +8,17 @@ import xarray as xr
 from noisecloud.core.attributes import derive, described, provenance
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.settings import takes
-from noisecloud.dvv import defaults
+from noisecloud.cube import defaults
+from noisecloud.cube.flags import flag_attrs
+from noisecloud.cube.traces import in_order, over_traces, shapes_of, times_of
+from noisecloud.cube.weights import moving_kernel
 from noisecloud.dvv.averages import group_members, with_means
 from noisecloud.dvv.axes import Axes, fitted_signs
-from noisecloud.dvv.blocks import in_order, over_traces, shapes_of, times_of
 from noisecloud.dvv.diagnosis import diagnose
-from noisecloud.dvv.flags import flag_attrs
 from noisecloud.dvv.references import reference_steps
 from noisecloud.dvv.series import Series
 from noisecloud.dvv.settings import METHODS_OF, DvvSettings
 from noisecloud.dvv.variables import coords_of, outputs_of
-from noisecloud.dvv.weights import moving_kernel
 
 NAME = "measure_dvv"
 

@@ -8,12 +8,8 @@ from scipy import sparse
 
 from noisecloud.core.errors import InputError
 from noisecloud.core.times import SECOND
-from noisecloud.dvv.coda import Array, Complex
-from noisecloud.dvv.comparison import Comparison, Found
-from noisecloud.dvv.flags import Flag, raised
-from noisecloud.dvv.joining import Index, join
-from noisecloud.dvv.settings import DvvSettings
-from noisecloud.dvv.weights import (
+from noisecloud.cube.flags import Flag, raised
+from noisecloud.cube.weights import (
     Times,
     between,
     by_entry,
@@ -24,6 +20,10 @@ from noisecloud.dvv.weights import (
     stack_traces,
     with_entries,
 )
+from noisecloud.dvv.coda import Array, Complex
+from noisecloud.dvv.comparison import Comparison, Found
+from noisecloud.dvv.joining import Index, join
+from noisecloud.dvv.settings import DvvSettings
 
 #: Variables that are changes, each with an error of the same name and "_error".
 CHANGES = ("dvv", "frequency_dvv", "shift")

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from noisecloud.cube.traces import usable
 from noisecloud.dsp.filters import band_gain, tukey
-from noisecloud.dvv.coda import ROWS, Array, usable
+from noisecloud.dvv.coda import ROWS, Array
 
 
 def repeatability(

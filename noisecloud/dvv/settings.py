@@ -1,4 +1,4 @@
-"""Settings of `measure_dvv`, `measure_coherence` and `stack`."""
+"""Settings of `measure_dvv` and `measure_coherence`."""
 
 import functools
 from typing import Annotated, Any, Literal, Self
@@ -20,17 +20,14 @@ from noisecloud.core.settings import (
     Fraction,
     Lags,
     Names,
-    NonNegative,
     Period,
     Positive,
     Settings,
     table_or_switch,
 )
+from noisecloud.cube.settings import Align, Shape, StackMethod
 
 Sides = Literal["both", "positive", "negative", "symmetric"]
-Align = Literal["trailing", "centred"]
-Shape = Literal["boxcar", "hann"]
-StackMethod = Literal["linear", "phase-weighted", "robust"]
 Bands = Annotated[tuple[Band, ...], Field(min_length=1, max_length=64)]
 
 REFERENCES = ("mean", "latest", "sliding", "segments", "none")
@@ -72,27 +69,6 @@ def _clocks(value: Any) -> Any:
     if not isinstance(value, str) and "clock_error" not in getattr(value, "data_vars", ()):
         raise ValueError("must be a result of solve_clocks, or in TOML the NAME of [clocks.NAME]")
     return value
-
-
-class StackSettings(Settings):
-    """Settings of `stack`."""
-
-    length: Duration | None = Field(
-        None, description='Length of a moving stack, in s or as "5D". Default: one stack of all.'
-    )
-    period: Period | None = Field(
-        None, description="[first, last]: use only these days, both included. Default: all."
-    )
-    align: Align = Field(
-        "trailing", description='A moving stack ends with its step ("trailing") or is "centred".'
-    )
-    shape: Shape = Field("boxcar", description='Weights over time: "boxcar" (default) or "hann".')
-    method: StackMethod = Field(
-        "linear", description='"linear" (default), "phase-weighted" or "robust".'
-    )
-    power: NonNegative = Field(
-        2.0, description="Exponent of the phase coherence in a phase-weighted stack. Default: 2."
-    )
 
 
 class CoherenceSettings(Settings):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from noisecloud.core.attributes import described
+from noisecloud.cube.traces import Output
 from noisecloud.dvv.axes import Axes
-from noisecloud.dvv.blocks import Output
 from noisecloud.dvv.settings import DvvSettings
 
 TIME = ("time",)

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from noisecloud.core import cube
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import POSITION_ATTRS, Positions
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND, iso
-from noisecloud.correlation.own import make_cube
+from noisecloud.cube.making import make_cube
+from noisecloud.cube.shape import pair_coords
 from noisecloud.exchange import conventions
 from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.spool import Spool
@@ -199,7 +199,7 @@ class Collector:
         columns = {n: np.array([place.get(n, np.nan) for place in places], float) for n in names}
         stations = Positions(tuple(self.positions), columns)
         positions = stations.select([str(name) for name in result["station"].values])
-        coords = cube.pair_coords(pairs, positions)
+        coords = pair_coords(pairs, positions)
         distance, azimuth = coords["distance"][1], coords["azimuth"][1]
         for row in np.flatnonzero(np.isnan(distance)):
             distance[row], azimuth[row], _ = self.paths.get(pairs[row], [np.nan] * 3)

@@ -9,18 +9,18 @@ from pathlib import Path
 
 import xarray as xr
 
-from noisecloud.archive.stations import read_positions
 from noisecloud.core.attributes import provenance
-from noisecloud.core.cube import pair_coords
 from noisecloud.core.errors import InputError, listed, suggest
 from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import Omission, warn
 from noisecloud.core.settings import takes
+from noisecloud.cube.shape import pair_coords
 from noisecloud.exchange import msnoise, netcdf, noisepy, sac, seismic, trace_folder, yam
 from noisecloud.exchange.collect import MAX_TRACES, Collector
 from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.spool import Spool
 from noisecloud.exchange.traces import Claim, Reader, damaged, guarded
+from noisecloud.stations.reading import read_positions
 
 log = logging.getLogger(__name__)
 

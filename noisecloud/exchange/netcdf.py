@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from noisecloud.core.cube import checked
 from noisecloud.core.errors import InputError, require
+from noisecloud.cube.shape import checked
 from noisecloud.exchange.traces import damaged
 
 _LONGEST_AXIS = 100_000_000

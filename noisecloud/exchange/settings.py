@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from noisecloud.archive.station_source import StationSource
 from noisecloud.core.errors import suggest
 from noisecloud.core.settings import Address, Duration, Names, Settings
+from noisecloud.stations.address import StationSource
 
 ImportFormat = Literal["msnoise", "seismic", "noisepy", "yam", "sac", "mseed", "netcdf"]
 ExportFormat = Literal["csv", "dtt", "sac", "mseed", "geotiff", "netcdf"]

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from noisecloud.core import cube
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND
+from noisecloud.cube.shape import DIMS, checked
 from noisecloud.exchange import waveform_files
 from noisecloud.exchange.netcdf import plain_attrs
 from noisecloud.exchange.output import file_names, pieces, time_texts
@@ -41,7 +41,7 @@ def _paths(frame: xr.Dataset, suffix: str) -> Callable[[int, int, int], Path]:
 
 def write(dataset: xr.Dataset, folder: Path, suffix: str) -> None:
     """Write each step that has data, and the manifest."""
-    dataset = cube.checked(dataset, f"export as {suffix}")[["ccf", "windows"]].assign_coords(
+    dataset = checked(dataset, f"export as {suffix}")[["ccf", "windows"]].assign_coords(
         {name: coord for name, coord in dataset.coords.items() if coord.dims == ("station",)}
     )
     frame = dataset.drop_vars("ccf").compute()
@@ -159,4 +159,4 @@ def read(folder: Path, scratch: str | None, omissions: list[Omission]) -> xr.Dat
     counts = frame["windows"].values.reshape(-1)[cells].astype(np.int64)
     ccf, windows = spool.cube(cells, offsets, counts, shape)
     frame = frame.assign(windows=frame["windows"].copy(data=windows))
-    return frame.assign(ccf=(cube.DIMS, ccf, ccf_attrs))
+    return frame.assign(ccf=(DIMS, ccf, ccf_attrs))

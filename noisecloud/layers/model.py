@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from noisecloud.archive.tables import read_table
 from noisecloud.core.errors import InputError
 from noisecloud.layers.waves import Layers
+from noisecloud.tables.reading import read_table
 
 MOST_LAYERS = 2000
 _COLUMNS = {

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from noisecloud.archive.stations import read_positions
 from noisecloud.core.attributes import derive, described, provenance
-from noisecloud.core.cube import COMPONENT_ATTRS, TIME_ATTRS, pair_coords
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.settings import takes
+from noisecloud.cube.shape import COMPONENT_ATTRS, TIME_ATTRS, pair_coords
 from noisecloud.maps.mapping import map_dvv
 from noisecloud.maps.network import Network
 from noisecloud.maps.settings import (
@@ -22,6 +21,7 @@ from noisecloud.maps.settings import (
     PredictionSettings,
     SurveySettings,
 )
+from noisecloud.stations.reading import read_positions
 
 
 @takes(KernelSettings)

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from noisecloud.core.attributes import derive, described, provenance
-from noisecloud.core.cube import TIME_ATTRS
 from noisecloud.core.errors import InputError
 from noisecloud.core.settings import takes
+from noisecloud.cube.shape import TIME_ATTRS
 from noisecloud.dsp.least_squares import LeastSquares, telling_sets
 from noisecloud.maps.measurements import tabulate
 from noisecloud.maps.network import Network

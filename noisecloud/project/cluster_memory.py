@@ -6,10 +6,10 @@ from itertools import islice
 
 from dask.utils import format_bytes
 
+from noisecloud.cluster.runner import Runner
 from noisecloud.core.errors import InputError
 from noisecloud.correlation.graph import Correlator
 from noisecloud.project.source import Source
-from noisecloud.store.execution import Runner
 from noisecloud.store.jobs import Plan
 
 #: The interpreter and its libraries.

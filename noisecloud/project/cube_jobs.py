@@ -9,7 +9,6 @@ import numpy as np
 from dask.task_spec import Task
 from numpy.typing import NDArray
 
-from noisecloud.core import cube
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import iso
 from noisecloud.correlation.defaults import resolve
@@ -17,6 +16,7 @@ from noisecloud.correlation.graph import Chunk, Correlator
 from noisecloud.correlation.pairs import oriented, select_pairs, unserved
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.tile import Pair
+from noisecloud.cube.shape import DIMS, TIME_ATTRS, WINDOWS_ATTRS, pair_coords
 from noisecloud.project.source import STORING, Load, Source
 from noisecloud.store import frozen
 from noisecloud.store.jobs import Graph, Job, Outcome, Plan, Write
@@ -91,8 +91,8 @@ def plan_cube(
         + _beyond(correlator, source, steps),
     }
     times = np.concatenate([schedule.times(schedule.steps_of(block)) for block in blocks])
-    coords = cube.pair_coords(labels, positions) | correlator.coords()
-    coords["time"] = ("time", times, cube.TIME_ATTRS)
+    coords = pair_coords(labels, positions) | correlator.coords()
+    coords["time"] = ("time", times, TIME_ATTRS)
     layout = Layout(coords, _variables(correlator, source.archive.units), correlator.attrs())
     return Plan(ledger, layout, jobs, new_head)
 
@@ -106,8 +106,8 @@ def _variables(correlator: Correlator, units: str) -> dict[str, Variable]:
     lags = correlator.sizes.lags
     attrs = correlator.ccf_attrs(units)
     return {
-        "ccf": Variable(cube.DIMS, "float32", (*unit, lags), attrs, (rows, *unit[1:], lags)),
-        "windows": Variable(cube.DIMS[:3], "int32", unit, cube.WINDOWS_ATTRS),
+        "ccf": Variable(DIMS, "float32", (*unit, lags), attrs, (rows, *unit[1:], lags)),
+        "windows": Variable(DIMS[:3], "int32", unit, WINDOWS_ATTRS),
     }
 
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from dask.utils import format_bytes
 
-from noisecloud.project import cluster
+from noisecloud.cluster import start as cluster
+from noisecloud.cluster.runner import Runner
 from noisecloud.project.planning import Scope, plan_blocks
 from noisecloud.project.run import scope_of
 from noisecloud.project.settings import Project
-from noisecloud.store.execution import Runner
 from noisecloud.store.jobs import Outcome, Plan
 from noisecloud.store.ledger import Ledger
 

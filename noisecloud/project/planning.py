@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+from noisecloud.cluster.runner import Runner
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.project.cluster_memory import check_memory
 from noisecloud.project.cube_jobs import make_correlator, plan_cube
@@ -11,7 +12,6 @@ from noisecloud.project.settings import Project
 from noisecloud.project.spectra_jobs import plan_spectra
 from noisecloud.project.waveform_jobs import UNKEPT, plan_ingest
 from noisecloud.store import frozen
-from noisecloud.store.execution import Runner
 from noisecloud.store.jobs import Plan
 from noisecloud.store.ledger import Ledger, groups
 from noisecloud.store.location import Store

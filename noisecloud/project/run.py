@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from noisecloud.cluster import start as cluster
+from noisecloud.cluster.runner import Progress, silent
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.core.omissions import warn
-from noisecloud.project import cluster
 from noisecloud.project.analyses import Table
 from noisecloud.project.planning import Scope, plan_blocks
 from noisecloud.project.settings import Project, load_project
-from noisecloud.store.execution import Progress, silent
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.location import Store
 from noisecloud.store.saving import Writer, writing

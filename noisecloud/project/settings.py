@@ -10,15 +10,15 @@ from typing import Any, TypeVar
 
 from pydantic import Field
 
-from noisecloud.archive.text import read_text
+from noisecloud.cluster.settings import ClusterSettings
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.core.settings import Address, Names, Settings
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.project.analyses import ANALYSES, Table
-from noisecloud.project.cluster_settings import ClusterSettings
 from noisecloud.report.settings import ReportSettings
 from noisecloud.spectra.settings import SpectraSettings
 from noisecloud.store.location import GROUP_NAME
+from noisecloud.tables.text import read_text
 from noisecloud.waveforms.settings import WaveformSettings
 
 FILE_NAME = "noisecloud.toml"

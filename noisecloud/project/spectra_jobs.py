@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 from dask.task_spec import List, Task
 
-from noisecloud.core import cube, traces
+from noisecloud.core import traces
 from noisecloud.core.attributes import provenance
 from noisecloud.correlation.graph import Loaded
+from noisecloud.cube.shape import TIME_ATTRS
 from noisecloud.project.source import Load, Source
 from noisecloud.spectra.settings import SpectraSettings
 from noisecloud.spectra.welch import DIMS, Welch, resolve
@@ -60,7 +61,7 @@ def plan_spectra(given: SpectraSettings, ledger: Ledger, source: Source, load: L
             jobs.append(job)
 
     times = np.add.outer(np.array(blocks) * per_block, np.arange(per_block)).ravel() * step_ns
-    coords["time"] = ("time", times.astype("datetime64[ns]"), cube.TIME_ATTRS)
+    coords["time"] = ("time", times.astype("datetime64[ns]"), TIME_ATTRS)
     psd = Variable(DIMS, "float32", (_STATIONS, 3, *shape[1:]), welch.attrs(source.archive.units))
     first_step, last_step = samples.start // welch.step, samples[-1] // welch.step
     head = frozen.freeze(given, welch.settings, ledger) | {

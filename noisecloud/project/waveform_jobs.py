@@ -10,6 +10,7 @@ from dask.task_spec import Task
 
 from noisecloud.archive.catalog import Entry
 from noisecloud.archive.source import Source as Archive
+from noisecloud.cluster.runner import Runner
 from noisecloud.core import traces
 from noisecloud.core.attributes import provenance
 from noisecloud.core.geometry import Positions
@@ -17,7 +18,6 @@ from noisecloud.core.omissions import Omission
 from noisecloud.core.times import end_ns, start_ns
 from noisecloud.project.source import DECODING, STORING, Source
 from noisecloud.store import frozen
-from noisecloud.store.execution import Runner
 from noisecloud.store.jobs import Job, Outcome, Plan, Write
 from noisecloud.store.layout import Layout, Variable, extended
 from noisecloud.store.ledger import Ledger

@@ -11,9 +11,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from noisecloud.cube.flags import Flag
 from noisecloud.doublets.events import Event
 from noisecloud.doublets.measure import Doublets
-from noisecloud.dvv.flags import Flag
 
 TABLE, SECTION, PAIR = "cwi.results.txt", "cwi.recordsection.png", "cwi.outfig.{:03d}.png"
 #: A record section of more events than this is an image, with one row for each.

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from noisecloud.archive.tables import Table, read_table
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.core.times import end_ns, start_ns, to_moment
+from noisecloud.tables.reading import Table, read_table
 
 MOST_EVENTS, MOST_NODES = 2000, 4_000_000
 _TIME = {"time": ("date", "datetime", "start", "origin time", "day")}

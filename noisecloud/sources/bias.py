@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from noisecloud.core.attributes import derive, plain, provenance
-from noisecloud.core.cube import DIMS, ccf_attrs
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.settings import takes
+from noisecloud.cube.shape import DIMS, ccf_attrs
 from noisecloud.dvv.measure import measure_dvv
 from noisecloud.dvv.settings import DvvSettings
 from noisecloud.sources.green import Array, Layout

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
 
-from noisecloud.archive.tables import read_table
 from noisecloud.core.errors import InputError, listed, require
 from noisecloud.core.geometry import Positions
 from noisecloud.core.projection import Projection
 from noisecloud.sources.green import Array
+from noisecloud.tables.reading import read_table
 
 AXES = (("y", "x"), ("latitude", "longitude"))
 MOST_NODES = 4_000_000

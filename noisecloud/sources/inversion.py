@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.settings import takes
-from noisecloud.dvv.blocks import in_order
+from noisecloud.cube.traces import in_order
 from noisecloud.sources import survey
 from noisecloud.sources.bias import check_bias, with_bias
 from noisecloud.sources.green import Array, Green

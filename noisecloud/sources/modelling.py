@@ -13,18 +13,18 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from noisecloud.archive.stations import read_positions
 from noisecloud.core.attributes import derive, provenance
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.projection import Projection
 from noisecloud.core.settings import takes
-from noisecloud.correlation.own import make_cube
+from noisecloud.cube.making import make_cube
 from noisecloud.sources import media
 from noisecloud.sources.green import Array, Green, Layout
 from noisecloud.sources.inputs import MOST_NODES, Map, bandwidth, in_metres, is_even, read_spectrum
 from noisecloud.sources.settings import ModelSettings
 from noisecloud.sources.synthesis import Traces, cross_spectra, harmonics, list_traces, to_lags
+from noisecloud.stations.reading import read_positions
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from noisecloud.core.attributes import described, provenance
-from noisecloud.core.cube import DIMS, WINDOWS_ATTRS
 from noisecloud.core.projection import grid_coords
+from noisecloud.cube.shape import DIMS, WINDOWS_ATTRS
 from noisecloud.sources.basis import Basis, RingBasis
 from noisecloud.sources.green import Array, Green
 from noisecloud.sources.modelling import CHUNK, EAGER, as_dask, expand

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from noisecloud.archive.station_source import StationSource
 from noisecloud.core.settings import (
     Band,
     Count,
@@ -19,6 +18,7 @@ from noisecloud.core.settings import (
     table_or_switch,
 )
 from noisecloud.dvv.settings import DvvSettings
+from noisecloud.stations.address import StationSource
 
 MOST_ITERATIONS = 1000
 

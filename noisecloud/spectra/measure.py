@@ -3,10 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from noisecloud.core import cube, traces
+from noisecloud.core import traces
 from noisecloud.core.attributes import provenance
 from noisecloud.core.geometry import Positions
 from noisecloud.core.settings import takes
+from noisecloud.cube.shape import TIME_ATTRS
 from noisecloud.spectra.settings import SpectraSettings
 from noisecloud.spectra.welch import DIMS, Welch, resolve
 from noisecloud.waveforms.dataset import Blocks
@@ -46,7 +47,7 @@ def measure_spectra(waveforms: xr.Dataset, settings: SpectraSettings) -> xr.Data
         Positions.of(blocks.dataset).coords()
         | traces.channel_coords(blocks.channels)
         | coords
-        | {"time": ("time", times, cube.TIME_ATTRS)},
+        | {"time": ("time", times, TIME_ATTRS)},
         provenance(welch.settings),
     )
 

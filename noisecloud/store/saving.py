@@ -11,10 +11,10 @@ from typing import Any
 
 from dask.task_spec import Task
 
+from noisecloud.cluster.runner import Runner
 from noisecloud.core.attributes import plain
 from noisecloud.core.errors import InputError
 from noisecloud.core.omissions import Omission
-from noisecloud.store.execution import Runner
 from noisecloud.store.jobs import Graph, Job, Outcome, Plan, commit
 from noisecloud.store.layout import TIME_ENCODING
 from noisecloud.store.ledger import Ledger, fingerprint, groups

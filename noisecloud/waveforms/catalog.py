@@ -14,8 +14,8 @@ from noisecloud.archive.layouts import Named, layouts_for
 from noisecloud.archive.listing import Listing
 from noisecloud.archive.scan import Unseen, scan_files
 from noisecloud.archive.source import Source
-from noisecloud.archive.stations import Metadata, read_metadata
 from noisecloud.core.times import DAY, end_ns, start_ns
+from noisecloud.stations.reading import Metadata, read_metadata
 from noisecloud.waveforms.channels import OUTPUTS, typical_rate, wanted
 from noisecloud.waveforms.settings import WaveformSettings
 

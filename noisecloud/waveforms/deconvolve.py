@@ -7,9 +7,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from noisecloud.archive.response import velocity_response
-from noisecloud.archive.stations import Epoch
 from noisecloud.dsp.filters import ramp, tukey
+from noisecloud.stations.reading import Epoch
+from noisecloud.stations.response import velocity_response
 from noisecloud.waveforms import repair
 from noisecloud.waveforms.recipe import Rules
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from noisecloud.archive.catalog import Entry
-from noisecloud.archive.stations import Metadata
 from noisecloud.core.attributes import derive
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND, iso
+from noisecloud.stations.reading import Metadata
 from noisecloud.waveforms.catalog import (
     metadata_of,
     period_of,

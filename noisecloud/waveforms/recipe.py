@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from noisecloud.archive.catalog import Entry, Span
 from noisecloud.archive.source import Source
-from noisecloud.archive.stations import Epoch
 from noisecloud.core.times import SECOND
+from noisecloud.stations.reading import Epoch
 from noisecloud.waveforms.grid import Grid
 from noisecloud.waveforms.settings import FILTER_CYCLES
 

@@ -4,10 +4,10 @@ import collections
 from collections.abc import Mapping, Sequence
 
 from noisecloud.archive.catalog import Entry
-from noisecloud.archive.stations import Metadata
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import DAY, iso
+from noisecloud.stations.reading import Metadata
 from noisecloud.waveforms.catalog import period_of
 from noisecloud.waveforms.channels import (
     UNSELECTED,

@@ -16,7 +16,6 @@ from pydantic import (
 
 from noisecloud.archive.access import Access, GuardedUrl, without_credentials
 from noisecloud.archive.layouts import layouts_for
-from noisecloud.archive.station_source import StationSource
 from noisecloud.core.settings import (
     Address,
     DurationOrZero,
@@ -27,6 +26,7 @@ from noisecloud.core.settings import (
     Settings,
 )
 from noisecloud.core.times import end_ns, start_ns
+from noisecloud.stations.address import StationSource
 from noisecloud.waveforms.channels import OUTPUTS
 from noisecloud.waveforms.grid import Grid
 

@@ -8,12 +8,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from noisecloud.archive.catalog import Entry, Span
-from noisecloud.archive.inventory import ALWAYS, FOREVER
-from noisecloud.archive.response import velocity_response
-from noisecloud.archive.stations import Epoch, Metadata
 from noisecloud.core.errors import InputError
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND
+from noisecloud.stations.inventory import ALWAYS, FOREVER
+from noisecloud.stations.reading import Epoch, Metadata
+from noisecloud.stations.response import velocity_response
 from noisecloud.waveforms.channels import (
     NOMINAL,
     UNSELECTED,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import noisecloud as nc
-from noisecloud.dvv.flags import Flag
+from noisecloud.cube.flags import Flag
 from tests.dvv.synthetic import BAND, coda, cube_of, noise
 
 PAIRS = [("XX.A", "XX.B"), ("XX.A", "XX.C"), ("XX.B", "XX.C")]

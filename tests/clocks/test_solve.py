@@ -5,7 +5,7 @@ import xarray as xr
 
 import noisecloud as nc
 from noisecloud.clocks.solve import CONTRADICTED
-from noisecloud.dvv.flags import Flag
+from noisecloud.cube.flags import Flag
 from tests.clocks.synthetic import BAND, LAG, codas, network, noise
 
 DAY = np.arange(24)

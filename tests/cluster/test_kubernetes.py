@@ -8,9 +8,9 @@ import jsonschema
 import pytest
 import yaml
 
+from noisecloud.cluster.kubernetes import arguments
+from noisecloud.cluster.settings import KUBERNETES_KEYS, ClusterSettings
 from noisecloud.core.errors import NoisecloudError
-from noisecloud.project.cluster_kubernetes import arguments
-from noisecloud.project.cluster_settings import KUBERNETES_KEYS, ClusterSettings
 from tests.cluster.workers import threads_on_loopback
 from tests.project.sites import Site, assert_same_results
 

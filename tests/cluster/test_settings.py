@@ -3,10 +3,10 @@ import subprocess
 
 import pytest
 
+from noisecloud.cluster import start as cluster
+from noisecloud.cluster.script import job_options, lifetime
+from noisecloud.cluster.settings import ClusterSettings, walltime_seconds
 from noisecloud.core.errors import InputError
-from noisecloud.project import cluster
-from noisecloud.project.cluster_script import job_options, lifetime
-from noisecloud.project.cluster_settings import ClusterSettings, walltime_seconds
 
 
 def read(**values):

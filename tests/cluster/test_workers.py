@@ -8,10 +8,10 @@ import dask.config
 import psutil
 import pytest
 
+from noisecloud.cluster import start as cluster
+from noisecloud.cluster.runner import silent
+from noisecloud.cluster.settings import ClusterSettings
 from noisecloud.core.errors import InputError, NoisecloudError
-from noisecloud.project import cluster
-from noisecloud.project.cluster_settings import ClusterSettings
-from noisecloud.store.execution import silent
 from tests.cluster.queues import LOOPBACK
 from tests.cluster.workers import threads_on_loopback
 from tests.project.sites import DVV, Site, assert_same_results

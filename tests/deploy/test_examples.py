@@ -11,7 +11,7 @@ from pathlib import Path
 import yaml
 
 import noisecloud as nc
-from noisecloud.project import cluster
+from noisecloud.cluster import start as cluster
 from noisecloud.project.settings import load_project
 from tests.deploy.chart import CHART, ROOT
 from tests.project.sites import Site

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 import noisecloud as nc
+from noisecloud.cube.flags import Flag
 from noisecloud.doublets.fit import fit_delays
 from noisecloud.doublets.similarity import condition, similar_pairs
 from noisecloud.dsp.peaks import refine_peak
-from noisecloud.dvv.flags import Flag
 from tests.doublets.synthetic import RATE, family, save
 
 CODA = {"band": (2, 8), "start": 1, "length": 12}

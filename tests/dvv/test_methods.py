@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import noisecloud as nc
-from noisecloud.dvv.flags import Flag
+from noisecloud.cube.flags import Flag
 from tests.dvv.synthetic import LAG, METHODS, coda, cube_of, measured, noise
 
 CHANGES = np.array([0, 1e-4, -1e-3, 4e-3, -4e-3, -0.02, 0.02])

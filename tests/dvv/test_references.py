@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import noisecloud as nc
-from noisecloud.dvv.flags import Flag
+from noisecloud.cube.flags import Flag
 from tests.dvv.synthetic import BAND, LAG, LAGS, METHODS, coda, cube_of, measured, noise
 
 CHANGES = np.array([0, 1, 2, 0, -1, -2, -3, -1, 1, 3, 2, 2]) * 5e-4

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from noisecloud.core.cube import checked
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.projection import Projection
+from noisecloud.cube.shape import checked
 from noisecloud.report.chart import INK, TIME, Array, Axis, Chart, Image, Line, edges, spanning
 from noisecloud.report.charts.changes import MOST_LINES, station_rows
 from noisecloud.report.reduce import (

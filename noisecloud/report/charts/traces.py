@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from noisecloud.core.cube import checked
 from noisecloud.core.times import SECOND, end_ns, start_ns, to_moment
+from noisecloud.cube.shape import checked
 from noisecloud.report.chart import INK, TIME, Array, Axis, Chart, Image, Line, centred, edges
 from noisecloud.report.reduce import (
     MOST_CELLS,

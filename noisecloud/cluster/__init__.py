@@ -1,0 +1,1 @@
+"""Workers: threads, processes, batch queues, Kubernetes or a running scheduler."""

@@ -1,0 +1,1 @@
+"""From the description of work to Dask graphs and lazy Datasets."""

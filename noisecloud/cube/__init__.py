@@ -1,0 +1,1 @@
+"""The cube of correlations, and what every analysis does with it."""

@@ -1,0 +1,1 @@
+"""`noisecloud demo`: a synthetic project with a known answer."""

@@ -1,0 +1,1 @@
+"""`noisecloud init`: a first settings file from a look at the archive."""
