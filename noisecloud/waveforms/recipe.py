@@ -55,8 +55,18 @@ class Rules:
 
     @functools.cached_property
     def text(self) -> str:
-        """The rules as they enter a fingerprint."""
-        return hashlib.blake2b(repr(self).encode(), digest_size=12).hexdigest()
+        """The rules as they enter a fingerprint.
+
+        The wording is part of the store's format: a change has every stored block made again.
+        Add a new rule only where it differs from its default.
+        """
+        text = (
+            f"Rules(grid=Grid(rate={self.grid.rate!r}), response={self.response!r}, "
+            f"max_gap={self.max_gap!r}, flat_run={self.flat_run!r}, "
+            f"spike_threshold={self.spike_threshold!r}, pre_filter={self.pre_filter!r}, "
+            f"water_level={self.water_level!r})"
+        )
+        return hashlib.blake2b(text.encode(), digest_size=12).hexdigest()
 
 
 class Term(NamedTuple):
