@@ -3,7 +3,7 @@
 import sys
 from typing import Any, NamedTuple
 
-from noisecloud.archive.records import Site
+from noisecloud.archive.records import HeaderSite
 
 
 class Span(NamedTuple):
@@ -41,7 +41,7 @@ class Entry(NamedTuple):
     spans: tuple[Span, ...] = ()
     stride: int = 0
     problems: tuple[str, ...] = ()
-    site: Site | None = None
+    site: HeaderSite | None = None
     gone: bool = False
 
     def to_json(self) -> list[Any]:
@@ -54,5 +54,5 @@ class Entry(NamedTuple):
         """Undo `to_json`."""
         path, size, stamp, digest, spans, stride, problems, site, gone = values
         spans = tuple(Span(sys.intern(span[0]), *span[1:]) for span in spans)
-        site = Site(*site) if site else None
+        site = HeaderSite(*site) if site else None
         return cls(path, size, stamp, digest, spans, stride, tuple(problems), site, gone)

@@ -15,7 +15,7 @@ import numpy as np
 
 from noisecloud.archive import sac
 from noisecloud.archive.mseed import is_mseed, read_mseed
-from noisecloud.archive.records import Records, Series, from_series, seed_id
+from noisecloud.archive.records import FileRecords, SampleRun, from_series, seed_id
 
 Fetch = Callable[[int, int], memoryview]
 
@@ -51,7 +51,7 @@ def in_memory(data: memoryview) -> Fetch:
     return lambda first, end: data[first:end]
 
 
-def open_records(fetch: Fetch, size: int, name: str, path: str | None = None) -> Records:
+def open_records(fetch: Fetch, size: int, name: str, path: str | None = None) -> FileRecords:
     """Index a file of any format; what is wrong with its content is in the result's `problems`.
 
     `fetch(first, end)` returns its bytes. `path` is its place on disk, if it has one: some
@@ -60,21 +60,23 @@ def open_records(fetch: Fetch, size: int, name: str, path: str | None = None) ->
     kind = kind_of(fetch(0, min(size, HEAD)))
     problems: list[str] = []
     if kind in ("gzip", "other") and size > LARGEST:
-        return Records(problems=[f"it is over {LARGEST >> 30} GiB, and neither miniSEED nor SAC"])
+        return FileRecords(
+            problems=[f"it is over {LARGEST >> 30} GiB, and neither miniSEED nor SAC"]
+        )
     if kind == "gzip":
         data, problems = _gunzip(fetch(0, size))
         if not data and problems:
-            return Records(problems=problems)
+            return FileRecords(problems=problems)
         fetch, size, name, path = in_memory(data), len(data), name.removesuffix(".gz"), None
         kind = kind_of(data[:HEAD])
     if not size:
-        records = Records(problems=["it is empty"])
+        records = FileRecords(problems=["it is empty"])
     elif kind == "mseed":
         records = read_mseed(fetch(0, size))
     elif kind == "sac":
         records = sac.read_sac(fetch, size)
     elif _DOCUMENT.search(name):
-        records = Records(problems=[FOREIGN])
+        records = FileRecords(problems=[FOREIGN])
     elif path:
         records = _read_with_obspy(path)
     else:
@@ -127,25 +129,25 @@ def _claims(plugin: Any, path: str) -> bool:
         return False
 
 
-def _read_with_obspy(path: str) -> Records:
+def _read_with_obspy(path: str) -> FileRecords:
     """Call ObsPy's readers one by one: `obspy.read` would also try to unpickle the file."""
     with _OBSPY, warnings.catch_warnings(action="ignore"):
         open(path, "rb").close()  # A file that cannot be opened is not a foreign one.
         found = next((reader for reader in _obspy_readers() if _claims(reader[1], path)), None)
         if found is None:
-            return Records(problems=[FOREIGN])
+            return FileRecords(problems=[FOREIGN])
         try:
             stream = found[1]["readFormat"].load()(path)
         except Exception as error:
             cause = " ".join(str(error).replace(path, "").split())[:120]
-            return Records(problems=[f"it looks like {found[0]}, but cannot be read: {cause}"])
+            return FileRecords(problems=[f"it looks like {found[0]}, but cannot be read: {cause}"])
     # SEG-2 and SEG-Y name no stations: traces recorded side by side are told apart by number.
     unnamed = [trace.stats for trace in stream if not trace.stats.station]
     if len({(stats.channel, stats.starttime.ns) for stats in unnamed}) < len(unnamed):
         for number, stats in enumerate(unnamed, 1):
             stats.station = f"{number:03d}"
     series = [
-        Series(
+        SampleRun(
             seed_id(*(trace.stats[key] for key in ("network", "station", "location", "channel"))),
             trace.stats.starttime.ns,
             trace.stats.sampling_rate,

@@ -113,7 +113,7 @@ def _starts(folder: str, depth: int) -> list[int]:
     return starts[-depth:][:1] if depth else starts
 
 
-class Layout:
+class PathTemplate:
     """A template that the ends of paths are matched against."""
 
     def __init__(self, name: str, template: str) -> None:
@@ -139,8 +139,8 @@ class Layout:
 
 
 @functools.lru_cache(maxsize=8)
-def layouts_for(pattern: str | None) -> tuple[Layout, ...]:
+def layouts_for(pattern: str | None) -> tuple[PathTemplate, ...]:
     """Return the user's layout, which may be the name of a known one, or else all known ones."""
     if pattern is not None:
-        return (Layout(pattern, _KNOWN.get(pattern, pattern)),)
-    return tuple(Layout(name, template) for name, template in _KNOWN.items())
+        return (PathTemplate(pattern, _KNOWN.get(pattern, pattern)),)
+    return tuple(PathTemplate(name, template) for name, template in _KNOWN.items())

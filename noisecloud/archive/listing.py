@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from noisecloud.archive.layouts import Layout, Named
-from noisecloud.archive.source import Item, Source
+from noisecloud.archive.layouts import Named, PathTemplate
+from noisecloud.archive.source import ArchiveFiles, Item
 from noisecloud.core.errors import InputError
 
 MOST_REQUESTS = 32
@@ -25,11 +25,13 @@ class Listing:
     be called 2019. Hidden folders, stores and the project's own files are passed over.
     """
 
-    def __init__(self, source: Source, layouts: Sequence[Layout], period: tuple[int, int]) -> None:
+    def __init__(
+        self, source: ArchiveFiles, layouts: Sequence[PathTemplate], period: tuple[int, int]
+    ) -> None:
         self.source, self.period = source, period
         self.forbidden: list[str] = []
         self._layouts = list(layouts)
-        self._roots: dict[str, set[Layout]] = collections.defaultdict(set)
+        self._roots: dict[str, set[PathTemplate]] = collections.defaultdict(set)
         self._skipped: set[str] = set()
         self._above = source.base.rstrip("/") + "/"
 

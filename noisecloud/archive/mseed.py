@@ -9,7 +9,7 @@ from pymseed import clibmseed, ffi
 from pymseed.logging import begin_operation
 
 from noisecloud.archive.mseed_headers import STEIM1, SWAP_PAYLOAD, Headers
-from noisecloud.archive.records import BAD_TIMES, Records, Samples, Table, plausible
+from noisecloud.archive.records import BAD_TIMES, FileRecords, RecordTable, Samples, plausible
 
 TEXT, STEIM2 = 0, 11
 _INTEGERS, _FLOATS = (1, 3, STEIM1, STEIM2, 16, 30, 32), (4, 12, 13, 14)
@@ -32,14 +32,14 @@ def is_mseed(head: memoryview) -> bool:
     return len(found.table) > 1
 
 
-def read_mseed(buffer: memoryview) -> Records:
+def read_mseed(buffer: memoryview) -> FileRecords:
     """Index the whole records in `buffer`."""
     found = Headers(buffer)
     table, problems = usable(found.table, found.junk, found.cut)
-    return Records(found.ids, table, functools.partial(_decode, buffer), problems)
+    return FileRecords(found.ids, table, functools.partial(_decode, buffer), problems)
 
 
-def usable(table: Table, junk: int, cut: int) -> tuple[Table, list[str]]:
+def usable(table: RecordTable, junk: int, cut: int) -> tuple[RecordTable, list[str]]:
     """Keep the records that hold a time series, and say what else was found."""
     problems = []
     if junk:
@@ -76,7 +76,7 @@ def _layout(struct: str, *fields: str) -> np.dtype:
     )
 
 
-def _unpack(raw: Samples, rows: Table, out: Samples) -> bool:
+def _unpack(raw: Samples, rows: RecordTable, out: Samples) -> bool:
     """Decode `rows` into `out`, without the GIL.
 
     libmseed's record list is built from the table. Its own would parse every header again, and
@@ -103,7 +103,7 @@ def _unpack(raw: Samples, rows: Table, out: Samples) -> bool:
     return bool(done == out.size)
 
 
-def _fail_check(raw: Samples, rows: Table, last: Samples) -> Samples:
+def _fail_check(raw: Samples, rows: RecordTable, last: Samples) -> Samples:
     """Tell which Steim records do not end on the value that their first frame announces."""
     steim = (rows["encoding"] == STEIM1) | (rows["encoding"] == STEIM2)
     at = np.where(steim, rows["offset"] + rows["data"] + 8, 0)
@@ -114,7 +114,7 @@ def _fail_check(raw: Samples, rows: Table, last: Samples) -> Samples:
     return failed & (failed.mean() < 0.9 or len(rows) < 3) & (stated != 0)
 
 
-def _decode(buffer: memoryview, rows: Table) -> tuple[Samples, int]:
+def _decode(buffer: memoryview, rows: RecordTable) -> tuple[Samples, int]:
     raw = np.frombuffer(buffer, np.uint8)
     edges = np.concatenate([[0], np.cumsum(rows["count"])])
     changes = np.flatnonzero(np.diff(rows["encoding"])) + 1

@@ -12,7 +12,7 @@ import numpy as np
 from pymseed import clibmseed, ffi, sourceid2nslc
 from pymseed.logging import begin_operation
 
-from noisecloud.archive.records import RECORD, Table, seed_id
+from noisecloud.archive.records import RECORD, RecordTable, seed_id
 from noisecloud.core.times import SECOND
 
 STEIM1 = 10
@@ -55,7 +55,7 @@ class Headers:
         self._buffer, self._pointer = buffer, ffi.from_buffer(buffer)
         self._channels: dict[str, int] = {}
         self._sids: dict[bytes, int] = {}
-        self._tables: list[Table] = [np.zeros(0, RECORD)]
+        self._tables: list[RecordTable] = [np.zeros(0, RECORD)]
         self._version = ffi.new("uint8_t *")
         self._record = ffi.new("MS3Record **")
         begin_operation()
@@ -174,7 +174,7 @@ def _codes(sid: str) -> tuple[str, ...]:
         return "", sid, "", ""
 
 
-def _parse_version_2(heads: Any, length: int) -> tuple[Table, Any]:
+def _parse_version_2(heads: Any, length: int) -> tuple[RecordTable, Any]:
     """Parse the first 128 bytes of records, up to the first that is out of the ordinary."""
     fixed = np.ascontiguousarray(heads[:, : _FIXED.itemsize]).view(_FIXED)[:, 0]
     order = ">" if 1900 <= fixed["year"][0] <= 2100 and 1 <= fixed["day"][0] <= 366 else "<"

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from noisecloud.core.times import DAY, SECOND
 
-Table = NDArray[np.void]
+RecordTable = NDArray[np.void]
 Samples = NDArray[Any]
 
 #: `channel` is a place in `Records.ids`, `start` is in ns and `rate` in Hz. The rest is for the
@@ -36,7 +36,7 @@ BAD_TIMES = "a date outside the years 1900 to 2100, or an impossible sampling ra
 _CUT = 4096
 
 
-class Site(NamedTuple):
+class HeaderSite(NamedTuple):
     """What a waveform's own header says of its sensor; None or "" where it is silent.
 
     Degrees and metres; dip is down from horizontal; `quantity` is set for physical units.
@@ -51,19 +51,19 @@ class Site(NamedTuple):
 
 
 @dataclass
-class Records:
+class FileRecords:
     """The records of a file. `decode(rows of the table)` returns their samples end to end.
 
     It also returns how many of them were damaged; their samples are NaN.
     """
 
     ids: list[str] = field(default_factory=list)
-    table: Table = field(default_factory=lambda: np.zeros(0, RECORD))
-    decode: Callable[[Table], tuple[Samples, int]] = lambda rows: (np.zeros(0), 0)
+    table: RecordTable = field(default_factory=lambda: np.zeros(0, RECORD))
+    decode: Callable[[RecordTable], tuple[Samples, int]] = lambda rows: (np.zeros(0), 0)
     problems: list[str] = field(default_factory=list)
-    site: Site | None = None
+    site: HeaderSite | None = None
 
-    def of(self, seed_id: str) -> Table:
+    def of(self, seed_id: str) -> RecordTable:
         """Return the records of one channel, in the order of the file."""
         if seed_id not in self.ids:
             return self.table[:0]
@@ -72,7 +72,7 @@ class Records:
         return self.table[self.table["channel"] == self.ids.index(seed_id)]
 
 
-class Series(NamedTuple):
+class SampleRun(NamedTuple):
     """Evenly spaced samples. `load(first, end)` returns some of them."""
 
     seed_id: str
@@ -91,7 +91,7 @@ def seed_id(*codes: str) -> str:
     return ".".join([network, station, location.strip("-_") and location, channel.strip("_")])
 
 
-def ends(table: Table) -> NDArray[np.int64]:
+def ends(table: RecordTable) -> NDArray[np.int64]:
     """Return the instant (ns) at which the sample after each record is due."""
     return table["start"] + np.rint(table["count"] * (SECOND / table["rate"])).astype(np.int64)
 
@@ -102,9 +102,9 @@ def plausible(start: Any, rate: Any, count: Any) -> Any:
     return timed & (start >= EARLIEST) & (start < LATEST)
 
 
-def from_series(series: Sequence[Series]) -> Records:
+def from_series(series: Sequence[SampleRun]) -> FileRecords:
     """Cut whole traces into records, so that every format is handled in the same way."""
-    records, tables = Records(), []
+    records, tables = FileRecords(), []
     loaders: list[Callable[[int, int], Samples]] = []
     for trace in series:
         if not trace.size:
@@ -122,7 +122,7 @@ def from_series(series: Sequence[Series]) -> Records:
         tables.append(table)
         loaders.append(trace.load)
 
-    def decode(rows: Table) -> tuple[Samples, int]:
+    def decode(rows: RecordTable) -> tuple[Samples, int]:
         parts = [
             loaders[run["data"][0]](
                 int(run["offset"][0]), int(run["offset"][-1] + run["count"][-1])

@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from noisecloud.archive.records import BAD_TIMES, Records, Series, Site, from_series, seed_id
+from noisecloud.archive.records import (
+    BAD_TIMES,
+    FileRecords,
+    HeaderSite,
+    SampleRun,
+    from_series,
+    seed_id,
+)
 from noisecloud.core.times import SECOND, start_ns
 
 HEADER = 632
@@ -81,7 +88,7 @@ def true_rate(delta: float) -> float:
     return 1 / delta
 
 
-def site_of(header: Mapping[str, Any]) -> Site:
+def site_of(header: Mapping[str, Any]) -> HeaderSite:
     """Take position, orientation and units from a SAC header."""
     stla, stlo, stel, cmpaz, cmpinc = (
         # Through text, so that the float32 of 35.67264 gives 35.67264.
@@ -91,16 +98,16 @@ def site_of(header: Mapping[str, Any]) -> Site:
     if stla is None or stlo is None or abs(stla) > 90 or abs(stlo) > 360:
         stla = stlo = stel = None
     dip = None if cmpinc is None else cmpinc - 90
-    return Site(stla, stlo, stel, cmpaz, dip, _QUANTITIES.get(int(header.get("idep", 0)), ""))
+    return HeaderSite(stla, stlo, stel, cmpaz, dip, _QUANTITIES.get(int(header.get("idep", 0)), ""))
 
 
-def read_sac(fetch: Callable[[int, int], memoryview], size: int) -> Records:
+def read_sac(fetch: Callable[[int, int], memoryview], size: int) -> FileRecords:
     """Index a binary file of `size` bytes, of which `fetch(first, end)` returns any part."""
     head = fetch(0, HEADER)
     order, header = byte_order(head), read_header(head)
     assert order and header
     if header["iftype"] not in (1, UNSET) or header["leven"] == 0:
-        return Records(problems=["it is SAC, but no evenly sampled time series"])
+        return FileRecords(problems=["it is SAC, but no evenly sampled time series"])
 
     stated = header["npts"]
     count = min(stated, (size - HEADER) // 4)
@@ -109,13 +116,13 @@ def read_sac(fetch: Callable[[int, int], memoryview], size: int) -> Records:
         header["delta"], header["b"] = np.frombuffer(footer, order + "f8").tolist()
     rate, start = true_rate(float(header["delta"])), start_of(header)
     if start is None:
-        return Records(problems=[f"it has {BAD_TIMES}"])
+        return FileRecords(problems=[f"it has {BAD_TIMES}"])
 
     def load(first: int, end: int) -> Any:
         samples = np.frombuffer(fetch(HEADER + 4 * first, HEADER + 4 * end), order + "f4")
         return samples.astype(np.float32, copy=False)
 
-    records = from_series([Series(header["seed_id"], start, rate, count, load)])
+    records = from_series([SampleRun(header["seed_id"], start, rate, count, load)])
     records.site = site_of(header)
     if count < stated:
         records.problems.append(f"it is truncated: {count} of {stated} samples are there")

@@ -15,8 +15,8 @@ from noisecloud.archive import formats, mseed
 from noisecloud.archive.catalog import Entry, Span
 from noisecloud.archive.layouts import Named
 from noisecloud.archive.mseed_headers import Headers
-from noisecloud.archive.records import Records, Table, ends
-from noisecloud.archive.source import Source
+from noisecloud.archive.records import FileRecords, RecordTable, ends
+from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.errors import NoisecloudError
 from noisecloud.core.times import DAY, SECOND, iso
 
@@ -36,7 +36,7 @@ class Unseen(NamedTuple):
     named: Named | None
 
 
-def scan_files(source: Source, files: Sequence[Unseen]) -> list[Entry]:
+def scan_files(source: ArchiveFiles, files: Sequence[Unseen]) -> list[Entry]:
     """Scan files. One that is forbidden or has vanished gets an entry without a digest."""
     entries = []
     for file in files:
@@ -49,7 +49,7 @@ def scan_files(source: Source, files: Sequence[Unseen]) -> list[Entry]:
     return entries
 
 
-def _scan(source: Source, file: Unseen) -> Entry:
+def _scan(source: ArchiveFiles, file: Unseen) -> Entry:
     fetch: formats.Fetch = functools.partial(source.read, file.path)
     size = file.size
     if size <= AT_ONCE:
@@ -74,7 +74,7 @@ def _scan(source: Source, file: Unseen) -> Entry:
     return Entry(file.path, size, file.stamp, digest, tuple(spans), stride, problems, records.site)
 
 
-def _on_disk(source: Source, path: str) -> str | None:
+def _on_disk(source: ArchiveFiles, path: str) -> str | None:
     if not source.local:
         return None
     return source.base if os.path.isfile(source.base) else os.path.join(source.base, path)
@@ -88,7 +88,7 @@ def _completed(seed_id: str, named: Named | None) -> str:
     return sys.intern(".".join(codes))
 
 
-def _index_in_parts(fetch: formats.Fetch, size: int) -> Records:
+def _index_in_parts(fetch: formats.Fetch, size: int) -> FileRecords:
     """Index a long miniSEED file in bounded memory. The result cannot decode."""
     ids: dict[str, int] = {}
     tables, position, junk = [], 0, 0
@@ -101,14 +101,14 @@ def _index_in_parts(fetch: formats.Fetch, size: int) -> Records:
         tables.append(found.table)
         if end == size:
             table, problems = mseed.usable(np.concatenate(tables), junk + found.junk, found.cut)
-            return Records(list(ids), table, problems=problems)
+            return FileRecords(list(ids), table, problems=problems)
         # What follows the last whole record is looked at again with the next part.
         rest = end - position - found.end if found.end else 0
         junk += max(found.junk + found.cut - rest, 0)
         position = end - rest
 
 
-def _spans(seed_id: str, rows: Table) -> list[Span]:
+def _spans(seed_id: str, rows: RecordTable) -> list[Span]:
     if not len(rows):
         return []
     rows = rows[np.argsort(rows["start"], kind="stable")]
@@ -134,7 +134,7 @@ def _without_strays(spans: list[Span], problems: list[str]) -> list[Span]:
     return [span for span in spans if span not in far]
 
 
-def _probe(source: Source, file: Unseen) -> Entry | None:
+def _probe(source: ArchiveFiles, file: Unseen) -> Entry | None:
     """Describe a remote file by its two ends, if they bear out the channel and day in its name."""
     named = file.named
     if source.local or file.size < 16 * _PROBE or not (named and named.channel and named.period):
@@ -179,11 +179,13 @@ def _byte_range(
 class Opener:
     """Opens the parts of files that one block needs; a multiplexed file only once."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: ArchiveFiles) -> None:
         self.source = source
-        self._open: dict[str, tuple[int, int, Records]] = {}
+        self._open: dict[str, tuple[int, int, FileRecords]] = {}
 
-    def records(self, entry: Entry, span: Span, period: tuple[int, int]) -> tuple[Records, Table]:
+    def records(
+        self, entry: Entry, span: Span, period: tuple[int, int]
+    ) -> tuple[FileRecords, RecordTable]:
         """Return the opened file, and the rows of `span` in it that reach into `period` (ns)."""
         for attempt in itertools.count():
             first, last = _byte_range(entry, span, period, 4**attempt)
@@ -214,7 +216,7 @@ class Opener:
             raise self._changed(entry, "it has become shorter")
         return data
 
-    def _read(self, entry: Entry, first: int, last: int) -> Records:
+    def _read(self, entry: Entry, first: int, last: int) -> FileRecords:
         held = self._open.get(entry.path)
         if held and held[0] <= first and last <= held[1]:
             return held[2]

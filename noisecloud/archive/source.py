@@ -38,14 +38,14 @@ Item = tuple[str, int | None, int | str]
 
 
 @dataclass(frozen=True)
-class Source:
+class ArchiveFiles:
     """An archive. Paths start at its root: the folder of a file, or the fixed part of a glob."""
 
     address: str
     access: Access = field(default_factory=Access)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Source, (self.address, self.access)
+        return ArchiveFiles, (self.address, self.access)
 
     @property
     def local(self) -> bool:

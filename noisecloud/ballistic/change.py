@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from noisecloud.ballistic.delays import DelayMeter
 from noisecloud.ballistic.fk import Bins, Waves, keep_mode, noise_gain
 from noisecloud.ballistic.picking import FEWEST_BINS
-from noisecloud.ballistic.sampling import Sampling, in_band
+from noisecloud.ballistic.sampling import LagSampling, in_band
 from noisecloud.ballistic.settings import BallisticSettings, ModeSettings
 from noisecloud.ballistic.sharpening import Sharpening
 from noisecloud.dsp.regression import line_coefficients
@@ -46,7 +46,7 @@ class ModeMonitor:
     @classmethod
     def of(
         cls,
-        sampling: Sampling,
+        sampling: LagSampling,
         mode: ModeSettings,
         settings: BallisticSettings,
         frequency: Array,

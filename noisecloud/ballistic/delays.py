@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from noisecloud.ballistic.sampling import Sampling, group_window, margin
+from noisecloud.ballistic.sampling import LagSampling, group_window, margin
 from noisecloud.ballistic.settings import ModeSettings
 from noisecloud.dsp import wavelet
 from noisecloud.dsp.filters import band_gain
@@ -28,7 +28,7 @@ class DelayMeter:
     gain: (spectral,), the band-pass.
     """
 
-    sampling: Sampling
+    sampling: LagSampling
     mode: ModeSettings
     frequency: Array
     omega0: float

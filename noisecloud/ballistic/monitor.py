@@ -16,8 +16,8 @@ from noisecloud.ballistic.depth import DepthGrid
 from noisecloud.ballistic.pressure import read_load
 from noisecloud.ballistic.profiles import SAMPLED_STEPS, Profiles
 from noisecloud.ballistic.reference import Reference
-from noisecloud.ballistic.sampling import Sampling, result_frequencies
-from noisecloud.ballistic.sections import Spectra, moving_sums
+from noisecloud.ballistic.sampling import LagSampling, result_frequencies
+from noisecloud.ballistic.sections import SectionSpectra, moving_sums
 from noisecloud.ballistic.settings import BallisticSettings
 from noisecloud.ballistic.variables import labelled
 from noisecloud.core.attributes import derive, provenance
@@ -59,14 +59,14 @@ def monitor_ballistic(cube: xr.Dataset, settings: BallisticSettings) -> xr.Datas
     time, frequency = times_of(cube), result_frequencies(settings.modes)
     in_reference = in_period(time, settings.reference, f"{NAME}: reference")
     distance = _distances(cube, settings)
-    sampling = Sampling.of(cube["lag"].values, settings.modes, np.nanmax(distance))
+    sampling = LagSampling.of(cube["lag"].values, settings.modes, np.nanmax(distance))
     bins, offset = _bins(distance, settings, sampling)
     load = None if settings.load is None else read_load(settings.load, time)
     grid = None
     if settings.model is not None:
         grid = DepthGrid(read_model(settings.model), settings, frequency)
 
-    spectra = Spectra.of(cube, sampling, in_reference, offset.size)
+    spectra = SectionSpectra.of(cube, sampling, in_reference, offset.size)
     modelled = grid.velocity if grid else None
     stacked = spectra.reference_sums(bins, offset.size)
     reference = Reference(stacked, sampling, settings, frequency, modelled)
@@ -153,7 +153,7 @@ def _distances(cube: xr.Dataset, settings: BallisticSettings) -> Array:
 
 
 def _bins(
-    distance: Array, settings: BallisticSettings, sampling: Sampling
+    distance: Array, settings: BallisticSettings, sampling: LagSampling
 ) -> tuple[NDArray[np.intp], Array]:
     """Return each pair's bin, -1 for none, and the middle of each bin in m."""
     width = settings.bin_width

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from noisecloud.ballistic.fk import RESOLVED, Bins, Waves, find_waves, strengths
-from noisecloud.ballistic.sampling import Sampling, group_window, in_band, margin
+from noisecloud.ballistic.sampling import LagSampling, group_window, in_band, margin
 from noisecloud.ballistic.settings import BallisticSettings, ModeSettings
 from noisecloud.core.errors import InputError
 
@@ -69,7 +69,7 @@ def trial_wavenumbers(bins: Bins, settings: BallisticSettings) -> Array:
 def pick_modes(
     spectrum: Array,
     bins: Bins,
-    sampling: Sampling,
+    sampling: LagSampling,
     settings: BallisticSettings,
     expected: Sequence[Array],
 ) -> list[Curve]:
@@ -97,7 +97,7 @@ def pick_modes(
 
 
 def _scores(
-    spectrum: Array, bins: Bins, sampling: Sampling, mode: ModeSettings, waves: Waves
+    spectrum: Array, bins: Bins, sampling: LagSampling, mode: ModeSettings, waves: Waves
 ) -> Array:
     """Say how well each wave suits a mode, from 0 to 1."""
     frequency = sampling.frequency
@@ -157,7 +157,9 @@ def _best_track(
     return rows[chain[::-1]], columns[chain[::-1]]
 
 
-def _curve(waves: Waves, track: Track, mode: ModeSettings, bins: Bins, sampling: Sampling) -> Curve:
+def _curve(
+    waves: Waves, track: Track, mode: ModeSettings, bins: Bins, sampling: LagSampling
+) -> Curve:
     frequency, band = sampling.frequency, in_band(mode, sampling.frequency)
     if band[track[0]].sum() < 0.3 * band.sum():
         raise InputError(

@@ -32,7 +32,7 @@ class Load(NamedTuple):
     rise: Array
 
 
-class Fit(NamedTuple):
+class PressureFit(NamedTuple):
     """δVs/Vs = sensitivity × effective pressure, and the misfit (share left) of each trial."""
 
     diffusivity: float
@@ -121,7 +121,7 @@ class Diffusion:
 
 def fit_diffusion(
     predict: Callable[[float], Array], data: Array, error: Array, trials: Array, known: float | None
-) -> Fit:
+) -> PressureFit:
     """Fit data = sensitivity × predict(diffusivity), all (time, datum); NaN data are left out.
 
     The diffusivity is searched among and between `trials`, unless it is `known`. The errors are
@@ -149,7 +149,7 @@ def fit_diffusion(
     spread = np.linalg.norm(np.linalg.pinv(slopes), axis=0) * np.sqrt(max(left / target.size, 1))
     diffusivity, total = float(np.exp(best)), float(target @ target)
     uncertainty = 0.0 if known else diffusivity * spread[1] / abs(factor)
-    return Fit(
+    return PressureFit(
         diffusivity, uncertainty, factor, spread[0], 1 - left / total, trials, misfit / total
     )
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from noisecloud.ballistic.change import ModeMonitor, unpack
 from noisecloud.ballistic.fk import Bins, Waves, fk_power
 from noisecloud.ballistic.picking import FEWEST_BINS, Curve, pick_modes, trial_wavenumbers
-from noisecloud.ballistic.sampling import TAPER, Sampling, in_band, margin
+from noisecloud.ballistic.sampling import TAPER, LagSampling, in_band, margin
 from noisecloud.ballistic.settings import BallisticSettings
 from noisecloud.ballistic.variables import labelled
 from noisecloud.core.errors import InputError
@@ -46,7 +46,7 @@ class Reference:
     def __init__(
         self,
         sums: Array,
-        sampling: Sampling,
+        sampling: LagSampling,
         settings: BallisticSettings,
         frequency: Array,
         modelled: Array | None,

@@ -22,7 +22,7 @@ TAPER = 0.1
 
 
 @dataclass(frozen=True)
-class Sampling:
+class LagSampling:
     """The lags up to `length` (s) of symmetrised correlations, as real spectra.
 
     frequency: evenly spaced over the modes' bands and their margins, in Hz.

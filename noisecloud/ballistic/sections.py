@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
 
-from noisecloud.ballistic.sampling import Sampling
+from noisecloud.ballistic.sampling import LagSampling
 from noisecloud.cube.weights import combine
 
 Array = NDArray[Any]
@@ -26,7 +26,7 @@ _BLOCK_SAMPLES = 2**23
 
 
 @dataclass(frozen=True)
-class Spectra:
+class SectionSpectra:
     """Spectra of the symmetrised correlations with their windows last, 0 for no data.
 
     steps: (pair, time, frequency + 1), lazy. reference: (pair, frequency + 1), held in memory.
@@ -38,7 +38,7 @@ class Spectra:
 
     @classmethod
     def of(
-        cls, cube: xr.Dataset, sampling: Sampling, in_reference: NDArray[np.bool_], bins: int
+        cls, cube: xr.Dataset, sampling: LagSampling, in_reference: NDArray[np.bool_], bins: int
     ) -> Self:
         """Read the steps `in_reference` of a cube of one component, and leave the rest lazy."""
         lag, width = cube["lag"].values, sampling.frequency.size + 1
@@ -129,7 +129,7 @@ def moving_sums(sums: da.Array, kernel: sparse.csr_array) -> da.Array:
     return da.concatenate(stacks)
 
 
-def _spectra(ccf: Array, windows: Array, lag: Array, sampling: Sampling) -> Array:
+def _spectra(ccf: Array, windows: Array, lag: Array, sampling: LagSampling) -> Array:
     with np.errstate(invalid="ignore"):
         spectra = ccf @ sampling.symmetrise(lag).astype(np.result_type(ccf.dtype, np.float32))
     result = np.concatenate([spectra, windows], axis=-1, dtype=np.float32)

@@ -39,7 +39,7 @@ class Clocks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Network:
+class ClockNetwork:
     """Links from node `a` to node `b`. `grounded`: node 0 is right; otherwise the median is."""
 
     a: Index

@@ -7,14 +7,14 @@ Arrays are (time, link) over the reference period, in s, and NaN where there is 
 
 import numpy as np
 
-from noisecloud.clocks.network import Array, Mask, Network
+from noisecloud.clocks.network import Array, ClockNetwork, Mask
 from noisecloud.dsp.medians import median
 
 ROUNDS = 3
 
 
 def find_offsets(
-    network: Network, shift: Array, error: Array, lever: Array, *, from_first: bool
+    network: ClockNetwork, shift: Array, error: Array, lever: Array, *, from_first: bool
 ) -> Array:
     """Return c, (link,), such that shift - c · lever = clock[b] - clock[a].
 
@@ -58,7 +58,7 @@ def _first(clock: Array, std: Array) -> Array:
     return first
 
 
-def _spanning_tree(network: Network, count: Array) -> Mask:
+def _spanning_tree(network: ClockNetwork, count: Array) -> Mask:
     """Mark the links with the most steps that tie the nodes together without a loop."""
     island = np.arange(network.nodes)
     tree = np.zeros(count.size, bool)

@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from noisecloud.clocks.matching import OVERSAMPLING, Matcher
-from noisecloud.clocks.network import OUTLIER, Network
+from noisecloud.clocks.network import OUTLIER, ClockNetwork
 from noisecloud.clocks.offsets import find_offsets
 from noisecloud.clocks.settings import ClockSettings
 from noisecloud.clocks.shifts import measure_shifts
 from noisecloud.core.attributes import derive, described, provenance
 from noisecloud.core.errors import InputError, listed, suggest
+from noisecloud.core.labels import aliases
 from noisecloud.core.settings import takes
 from noisecloud.cube.defaults import check_band, default_band, lags_of
 from noisecloud.cube.flags import Flag, flag_attrs
@@ -59,7 +60,7 @@ def solve_clocks(cube: xr.Dataset, settings: ClockSettings) -> xr.Dataset:
         np.repeat([node[label] for label in cube[end].values], cube.sizes["component"])
         for end in ("station_a", "station_b")
     )
-    network = Network(a, b, max(node.values()) + 1, bool(trusted))
+    network = ClockNetwork(a, b, max(node.values()) + 1, bool(trusted))
     links = {name: result[name].values.reshape(a.size, -1).T for name in OUTPUTS}
     good = np.where(links["flag"] == 0, 1.0, np.nan)
     lever, error = np.exp(-links["stretch"]), links["shift_std"] * good
@@ -107,12 +108,8 @@ def _find_trusted(names: Sequence[str], labels: Sequence[str], cube: xr.Dataset)
     """Return the labels that `names` stand for: NET.STA and STA cover every location."""
     found = []
     for name in names:
-        matches = [
-            label
-            for label in labels
-            if name in (".".join(label.split(".")[:2]), *label.split(".")[1:2])
-        ]
-        if name not in labels and not matches:
+        matches = [label for label in labels if name in aliases(label)]
+        if not matches:
             raise InputError(
                 f"solve_clocks: the trusted station {name!r} is not in the correlations. "
                 f"{suggest(name, labels)}"

@@ -41,7 +41,7 @@ def runner_for(settings: ClusterSettings, folder: Path) -> Runner:
 
 
 @dataclass
-class _Job:
+class _QueueJob:
     job: Any
     submitted: Future[Any]
     #: When one of its workers was last seen.
@@ -55,7 +55,7 @@ class _Queue(Managed):
         super().__init__(settings, folder)
         self.options = job_options(settings, folder)
         self.wanted = max(1, (settings.workers or 1) // self.options["processes"])
-        self._jobs: dict[str, _Job] = {}
+        self._jobs: dict[str, _QueueJob] = {}
         self._count = self._stillborn = 0
         self._states: dict[str, str] = {}
         self._began = self._asked = self._not_before = time.monotonic()
@@ -126,7 +126,7 @@ class _Queue(Managed):
         if now >= self._not_before:
             self._submit_missing()
 
-    def _gone(self, absent: dict[str, _Job], now: float) -> list[str]:
+    def _gone(self, absent: dict[str, _QueueJob], now: float) -> list[str]:
         # A worker that has crashed is started again within its job, which takes a moment.
         grace = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
         gone = {name for name, one in absent.items() if one.seen and now - one.seen > grace}
@@ -153,7 +153,7 @@ class _Queue(Managed):
             self._count += 1
             name = f"noisecloud-{self._count}"
             job = new_job(self._cluster, name)
-            self._jobs[name] = _Job(job, self._in_loop(job.start()))
+            self._jobs[name] = _QueueJob(job, self._in_loop(job.start()))
             try:
                 self._jobs[name].submitted.result(self.wait)
             except (OSError, RuntimeError, ValueError) as error:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from noisecloud.core.attributes import described
 from noisecloud.core.errors import InputError, listed
+from noisecloud.core.labels import aliases
 
 Array = NDArray[np.float64]
 
@@ -54,9 +55,7 @@ class Positions:
         rows = self.__dict__.get("_rows")
         if rows is None:
             rows = self.__dict__["_rows"] = {name: row for row, name in enumerate(self.labels)}
-        parts = label.split(".")
-        names = (label, ".".join(parts[:2]), *parts[1:2])
-        return next((rows[name] for name in names if name in rows), None)
+        return next((rows[name] for name in aliases(label) if name in rows), None)
 
     def select(self, labels: Sequence[str]) -> "Positions":
         """Return the positions of `labels`, in that order, with NaN for an unknown station."""

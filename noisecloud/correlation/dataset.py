@@ -14,7 +14,7 @@ from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import warn
 from noisecloud.core.settings import takes
 from noisecloud.correlation.defaults import resolve
-from noisecloud.correlation.graph import Correlator, Graph, Loaded
+from noisecloud.correlation.graph import CorrelationTasks, Correlator, Loaded
 from noisecloud.correlation.pairs import oriented, select_pairs, unserved
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.cube.shape import DIMS, TIME_ATTRS, WINDOWS_ATTRS, pair_coords
@@ -53,7 +53,7 @@ def correlate(waveforms: xr.Dataset, settings: CorrelationSettings) -> xr.Datase
     row = {label: index for index, label in enumerate(positions.labels)}
     first_block = blocks.samples.start // blocks.size
 
-    def load(graph: Graph, station: str, block: int) -> Task | None:
+    def load(graph: CorrelationTasks, station: str, block: int) -> Task | None:
         if not 0 <= block - first_block < data.numblocks[2]:
             return None
         lead = max(blocks.samples.start - block * blocks.size, 0)
@@ -64,7 +64,7 @@ def correlate(waveforms: xr.Dataset, settings: CorrelationSettings) -> xr.Datase
     pair_edges = [*range(0, len(pairs), correlator.chunk_pairs), len(pairs)]
     starts = [schedule.steps_of(block).start for block in schedule.blocks(steps)]
     step_edges = [steps.start, *starts[1:], steps.stop]
-    graph: Graph = {}
+    graph: CorrelationTasks = {}
     for i, (low, high) in enumerate(pairwise(pair_edges)):
         for j, some in enumerate(pairwise(step_edges)):
             key = (f"stack-{token}", i, j)
@@ -108,7 +108,7 @@ def _field(
 ) -> da.Array:
     """Return one variable of the chunks in `shared` as an array."""
     name, source = f"{field}-{token}", f"stack-{token}"
-    layer: Graph = {}
+    layer: CorrelationTasks = {}
     for index in np.ndindex(*map(len, chunks)):
         key = (name, *index)
         layer[key] = Task(key, operator.attrgetter(field), TaskRef((source, index[0], index[2])))

@@ -20,18 +20,18 @@ from noisecloud.core.omissions import Omission
 from noisecloud.core.times import DAY, SECOND, iso
 from noisecloud.correlation.defaults import channels_of
 from noisecloud.correlation.pairs import tiles
-from noisecloud.correlation.preprocess import NO_DATA, Channel, Preprocessor, roles
+from noisecloud.correlation.preprocess import NO_DATA, ChannelWindows, Preprocessor, roles
 from noisecloud.correlation.schedule import Piece, Schedule
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
 from noisecloud.correlation.tile import Pair, Sums, correlate_tile
 from noisecloud.cube.shape import COMPONENT_ATTRS, LAG_ATTRS, ccf_attrs
 
-Graph = dict[Any, Any]
+CorrelationTasks = dict[Any, Any]
 #: One block of one station: each channel's samples, and what was left out in reading them.
 Loaded = tuple[Mapping[str, NDArray[np.float32]], Sequence[Omission]]
 #: Adds to a graph, and returns, the task that loads (station, block); None: there are no data.
-Loader = Callable[[Graph, str, int], Task | None]
+Loader = Callable[[CorrelationTasks, str, int], Task | None]
 Notes = dict[str, list[Omission]]
 
 _PAIR_BYTES = 2 << 20
@@ -85,7 +85,7 @@ class Correlator:
 
     def add_chunk(
         self,
-        graph: Graph,
+        graph: CorrelationTasks,
         key: tuple[Any, ...],
         pairs: Sequence[Pair],
         steps: range,
@@ -117,7 +117,7 @@ class Correlator:
         return graph[key]
 
     def _add_station(
-        self, graph: Graph, label: str, piece: Piece, load: Loader, token: str
+        self, graph: CorrelationTasks, label: str, piece: Piece, load: Loader, token: str
     ) -> Task | None:
         key = (f"prepare-{token}", label, piece.samples.start)
         if key not in graph:
@@ -163,7 +163,7 @@ class Correlator:
 
 class _Station(NamedTuple):
     label: str
-    channels: dict[str, Channel]
+    channels: dict[str, ChannelWindows]
     notes: Notes
 
 

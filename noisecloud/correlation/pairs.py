@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from fnmatch import fnmatchcase
 
 import numpy as np
 from numpy.typing import NDArray
 
 from noisecloud.core.errors import InputError, listed, suggest
 from noisecloud.core.geometry import Positions
+from noisecloud.core.labels import matching
 from noisecloud.core.omissions import Omission
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.tile import Pair
@@ -103,16 +103,15 @@ def unserved(
 
 def _matching(patterns: Sequence[str], labels: Sequence[str], key: str) -> NDArray[np.bool_]:
     """Mark the labels that a pattern names, with or without the location or the network."""
-    names = [(label, ".".join(label.split(".")[:2]), *label.split(".")[1:2]) for label in labels]
     found = np.zeros(len(labels), bool)
     for pattern in patterns:
-        match = [any(fnmatchcase(name, pattern) for name in forms) for forms in names]
-        if not any(match):
+        match = matching(pattern, labels)
+        if not match:
             raise InputError(
                 f"correlate: {key} names {pattern!r}, which is none of the waveforms' stations. "
                 f"{suggest(pattern, labels)}"
             )
-        found |= match
+        found |= np.isin(labels, match)
     return found
 
 

@@ -34,7 +34,7 @@ _FINER = 3
 
 
 @dataclass
-class Channel:
+class ChannelWindows:
     """One channel's windows.
 
     series: for each role (see `roles`), (window, coarse sample); zero in a window left out.
@@ -98,19 +98,21 @@ class Preprocessor:
         hook = self.settings.preprocess
         return hook if callable(hook) else metadata.entry_points(group=HOOK_GROUP)[str(hook)].load()
 
-    def __call__(self, samples: Mapping[str, Real]) -> dict[str, Channel]:
+    def __call__(self, samples: Mapping[str, Real]) -> dict[str, ChannelWindows]:
         """Prepare the windows that start at 0, hop, 2 hop, ... of each channel; NaN is a gap."""
         groups = [list(samples)] if self.settings.joint else [[name] for name in samples]
         return {name: one for group in groups for name, one in self._group(samples, group).items()}
 
-    def _group(self, samples: Mapping[str, Real], names: Sequence[str]) -> dict[str, Channel]:
+    def _group(
+        self, samples: Mapping[str, Real], names: Sequence[str]
+    ) -> dict[str, ChannelWindows]:
         sizes, settings = self.sizes, self.settings
         views = [sliding_window_view(samples[name], sizes.window)[:: sizes.hop] for name in names]
         count = len(views[0]) if views else 0
         autos = [True] * ("auto" in settings.pairs) + [False] * (settings.pairs != ("auto",))
         wanted = {role for auto in autos for role in roles(settings, auto=auto)}
         channels = [
-            Channel(
+            ChannelWindows(
                 {role: np.zeros((count, sizes.coarse), np.complex64) for role in wanted},
                 np.zeros(count, bool),
             )
@@ -129,7 +131,7 @@ class Preprocessor:
         return dict(zip(names, channels, strict=True))
 
     def _batch(
-        self, padded: Real, horizontal: list[int], channels: list[Channel], rows: slice
+        self, padded: Real, horizontal: list[int], channels: list[ChannelWindows], rows: slice
     ) -> None:
         """Fill `rows` of `channels` from `padded` (channel, window, fft), which is overwritten."""
         sizes, settings = self.sizes, self.settings

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from noisecloud.correlation.preprocess import Channel, roles
+from noisecloud.correlation.preprocess import ChannelWindows, roles
 from noisecloud.correlation.product import lagged_sums
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
@@ -46,7 +46,7 @@ def _terms(letter: str, azimuth: float) -> list[tuple[str, float]]:
 
 def correlate_tile(
     pairs: Sequence[Pair],
-    stations: Mapping[str, Mapping[str, Channel]],
+    stations: Mapping[str, Mapping[str, ChannelWindows]],
     edges: NDArray[np.intp],
     settings: CorrelationSettings,
     sizes: Sizes,
@@ -98,8 +98,8 @@ def correlate_tile(
 
 
 def _overlaps(
-    a: Sequence[Channel],
-    b: Sequence[Channel],
+    a: Sequence[ChannelWindows],
+    b: Sequence[ChannelWindows],
     rows: NDArray[np.intp],
     columns: NDArray[np.intp],
     edges: NDArray[np.intp],
@@ -111,7 +111,7 @@ def _overlaps(
     square = tukey(sizes.window, round(settings.taper * sizes.window)) ** 2
     weight = both * square.sum()
 
-    def present(side: Sequence[Channel], window: int) -> NDArray[np.float64]:
+    def present(side: Sequence[ChannelWindows], window: int) -> NDArray[np.float64]:
         masks = np.ones((len(side), sizes.window))
         for mask, one in zip(masks, side, strict=True):
             if window in one.gaps:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
+from noisecloud.core.axes import bands_overlap, is_even
 from noisecloud.core.errors import InputError, listed
 from noisecloud.cube.traces import usable
 from noisecloud.cube.weights import Array
@@ -22,13 +23,12 @@ SAMPLE = 64
 def lags_of(cube: xr.Dataset, purpose: str) -> Array:
     """Return the cube's lags in s, which must be evenly spaced."""
     lag = np.asarray(cube["lag"], float)
-    even = np.linspace(lag[0], lag[-1], lag.size)
-    if lag.size < 8 or np.abs(lag - even).max() > 0.02 * (even[1] - even[0]):
+    if lag.size < 8 or not is_even(lag):
         raise InputError(
             f"{purpose} needs at least 8 evenly spaced lags. Select the coda with `lags` and "
             "`sides`, and leave the cube's lag axis whole."
         )
-    return even
+    return np.linspace(lag[0], lag[-1], lag.size)
 
 
 def default_band(cube: xr.Dataset, lag: Array, purpose: str) -> tuple[float, float]:
@@ -75,11 +75,11 @@ def check_band(band: tuple[float, float], cube: xr.Dataset, lag: Array, purpose:
     nyquist = 0.5 / (lag[1] - lag[0])
     if band[1] > nyquist * (1 + 1e-6):
         raise InputError(
-            f"{purpose}: band = {list(band)} Hz ends above {nyquist:g} Hz, half the sampling "
-            "rate of the correlations. Lower it."
+            f"{purpose}: band = {list(band)} Hz ends above {nyquist:g} Hz, the Nyquist "
+            "frequency: half the sampling rate of the correlations. Lower it."
         )
     held = np.ravel(cube.attrs.get("band", 0))
-    if held.size == 2 and (band[0] >= held[1] or band[1] <= held[0]):
+    if held.size == 2 and not bands_overlap(band, held.tolist()):
         raise InputError(
             f"{purpose}: band = {list(band)} Hz lies outside {held.tolist()} Hz, the band of the "
             "correlations. Choose a band inside it."

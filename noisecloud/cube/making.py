@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from noisecloud.core.attributes import provenance
+from noisecloud.core.axes import is_even
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.geometry import Positions
 from noisecloud.cube.shape import (
@@ -125,11 +126,9 @@ def _lags(lag: Any) -> np.ndarray:
     """Return the lags, without the rounding that float32 or a running sum has left in them."""
     lags = np.asarray(lag)
     lags = lags / np.timedelta64(1, "s") if lags.dtype.kind == "m" else lags.astype(float)
-    if lags.ndim == 1 and lags.size > 1 and lags[-1] > lags[0]:
+    if is_even(lags):
         even = np.linspace(lags[0], lags[-1], lags.size)
-        error = np.abs(lags - even).max() / (even[1] - even[0])
-        if error < 0.02:
-            return lags if error < 1e-8 else even
+        return lags if np.abs(lags - even).max() < 1e-8 * (even[1] - even[0]) else even
     raise InputError(
         "make_cube: lag must be at least two evenly spaced, increasing values in s. "
         "Reverse or resample the correlations first."

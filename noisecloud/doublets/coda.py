@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from noisecloud.doublets.fit import Line, fit_delays
-from noisecloud.doublets.similarity import BATCH, Array, Index, Mask, Records
+from noisecloud.doublets.fit import DoubletLine, fit_delays
+from noisecloud.doublets.similarity import BATCH, Array, FilteredRecords, Index, Mask
 from noisecloud.dsp.interpolation import cubic
 from noisecloud.dsp.peaks import refine_peak
 
@@ -42,22 +42,24 @@ class Codas:
     coherence: Array
     used: Mask
     coherent: Mask
-    line: Line
+    line: DoubletLine
 
 
-def room(records: Records, a: Index, b: Index, shift: Array, start: float) -> Array:
+def room(records: FilteredRecords, a: Index, b: Index, shift: Array, start: float) -> Array:
     """Return how much coda (s) both records of each pair hold after `start`."""
     return np.minimum(records.duration[a], records.duration[b] - shift) - records.peak[a] - start
 
 
-def batch_size(records: Records, search: Search) -> int:
+def batch_size(records: FilteredRecords, search: Search) -> int:
     """Return how many pairs `measure_codas` should take at once."""
     span = search.length or float((records.duration - records.peak).max())
     lags = 1 + 3 * search.max_dvv * (search.start + span) / search.window
     return max(int(BATCH / (2 * span * records.rate * lags)), 1)
 
 
-def measure_codas(records: Records, a: Index, b: Index, shift: Array, search: Search) -> Codas:
+def measure_codas(
+    records: FilteredRecords, a: Index, b: Index, shift: Array, search: Search
+) -> Codas:
     """Measure the delay of b behind a in windows that overlap by half, and fit a line.
 
     A window alone cannot tell one cycle from the next, so all windows first vote for a line.

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from noisecloud.archive.formats import FOREIGN, open_records
-from noisecloud.archive.records import Records, ends
-from noisecloud.archive.source import Source
+from noisecloud.archive.records import FileRecords, ends
+from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.errors import InputError, listed, suggest
 from noisecloud.core.times import SECOND, iso
 
@@ -26,7 +26,7 @@ MOST_EVENTS = 10_000
 LONGEST, MOST_SAMPLES = 2**20, 2**27
 
 
-class Event(NamedTuple):
+class EventRecord(NamedTuple):
     """A file's record. `channel` is NET.STA.LOC.CHA, `start` in ns since 1970, `rate` in Hz."""
 
     path: Path
@@ -36,7 +36,7 @@ class Event(NamedTuple):
     samples: NDArray[np.floating]
 
 
-def read_events(files: Files, channel: str | None) -> list[Event]:
+def read_events(files: Files, channel: str | None) -> list[EventRecord]:
     """Read files in the order given; a folder or a pattern stands for its files, by name."""
     given = [files] if isinstance(files, str | os.PathLike) else list(files)
     paths = [found for item in given for found in _expand(item)]
@@ -87,8 +87,8 @@ def _expand(item: str | os.PathLike[str]) -> list[tuple[Path, bool]]:
     return found
 
 
-def _open(path: Path) -> Records:
-    source = Source(str(path.absolute().parent))
+def _open(path: Path) -> FileRecords:
+    source = ArchiveFiles(str(path.absolute().parent))
     try:
         return open_records(
             lambda first, end: source.read(path.name, first, end),
@@ -100,7 +100,7 @@ def _open(path: Path) -> Records:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the file.") from None
 
 
-def _matching(records: Records, channel: str | None) -> list[str]:
+def _matching(records: FileRecords, channel: str | None) -> list[str]:
     return [
         name
         for name in records.ids
@@ -108,7 +108,7 @@ def _matching(records: Records, channel: str | None) -> list[str]:
     ]
 
 
-def _event(path: Path, records: Records, channel: str | None) -> Event:
+def _event(path: Path, records: FileRecords, channel: str | None) -> EventRecord:
     if not records.table.size:
         raise InputError(f"{path}: {'; '.join(records.problems)}. Replace it or leave it out.")
     if records.problems:
@@ -138,10 +138,10 @@ def _event(path: Path, records: Records, channel: str | None) -> Event:
     if not np.isfinite(samples).all() or samples.min() == samples.max():
         cause = "is flat" if np.isfinite(samples).all() else "has damaged or missing samples"
         raise InputError(f"{path} {cause}. Replace it or leave it out.")
-    return Event(path, names[0], int(table["start"][0]), rate, samples)
+    return EventRecord(path, names[0], int(table["start"][0]), rate, samples)
 
 
-def _check_alike(events: Sequence[Event]) -> None:
+def _check_alike(events: Sequence[EventRecord]) -> None:
     first = events[0]
     for event in events[1:]:
         if not _same_sensor(event.channel, first.channel):

@@ -17,7 +17,7 @@ TOLERANCE = 1.5
 PRIOR = 3
 
 
-class Line(NamedTuple):
+class DoubletLine(NamedTuple):
     """delay = level + slope (time - pivot) for each pair, in s, with standard deviations.
 
     The errors of `level` and `slope` are uncorrelated. All are NaN with too few windows.
@@ -32,7 +32,7 @@ class Line(NamedTuple):
 
 def fit_delays(
     time: Array, delay: Array, coherence: Array, used: Mask, omega: Array, freedom: float
-) -> Line:
+) -> DoubletLine:
     """Fit a line with a free intercept to the `used` windows; arrays are (pair, window).
 
     omega: each window's rms angular frequency (rad/s). freedom: its number of independent
@@ -66,7 +66,7 @@ def fit_delays(
         _overlapped(weight / weight.sum(axis=1, keepdims=True) * scale),
         _overlapped(weight * lever / spread * scale),
     ]
-    return Line(pivot[:, 0], level[:, 0], errors[0], slope[:, 0], errors[1])
+    return DoubletLine(pivot[:, 0], level[:, 0], errors[0], slope[:, 0], errors[1])
 
 
 def _least_squares(time: Array, delay: Array, weight: Array) -> tuple[Array, Array, Array]:

@@ -12,13 +12,13 @@ from noisecloud.core.errors import InputError, listed
 from noisecloud.core.settings import takes
 from noisecloud.cube.flags import Flag, flag_attrs, raised
 from noisecloud.doublets.coda import Codas, Search, batch_size, measure_codas, room
-from noisecloud.doublets.events import Event, Files, check_size, read_events
+from noisecloud.doublets.events import EventRecord, Files, check_size, read_events
 from noisecloud.doublets.settings import DoubletSettings
 from noisecloud.doublets.similarity import (
     OVERSAMPLING,
     Array,
+    FilteredRecords,
     Index,
-    Records,
     condition,
     similar_pairs,
     with_common_peaks,
@@ -34,8 +34,8 @@ UNITS = {"correlation": "1", "shift": "s", "dvv": "1", "dvv_error": "1", "cohere
 class Doublets:
     """The table of `measure_doublets`, with all that is needed to draw each of its rows."""
 
-    events: Sequence[Event]
-    records: Records
+    events: Sequence[EventRecord]
+    records: FilteredRecords
     search: Search
     table: pd.DataFrame
 
@@ -106,7 +106,7 @@ def find_doublets(files: Files, settings: DoubletSettings) -> Doublets:
     return Doublets(events, records, search, table)
 
 
-def _pairs(records: Records, threshold: float) -> tuple[Index, Index, Array, Array]:
+def _pairs(records: FilteredRecords, threshold: float) -> tuple[Index, Index, Array, Array]:
     none, count = np.empty(0, np.intp), 0
     parts: list[tuple[Index, Index, Array, Array]] = [(none, none, np.empty(0), np.empty(0))]
     for part in similar_pairs(records, threshold):
@@ -120,7 +120,7 @@ def _pairs(records: Records, threshold: float) -> tuple[Index, Index, Array, Arr
     return a, b, correlation, shift
 
 
-def _summary(records: Records, a: Index, b: Index, shift: Array, search: Search) -> Array:
+def _summary(records: FilteredRecords, a: Index, b: Index, shift: Array, search: Search) -> Array:
     """Return dvv, its error, the coherence, the number of windows and the flag of each pair."""
     codas = measure_codas(records, a, b, shift, search)
     line, windows = codas.line, codas.used.sum(axis=1)
@@ -136,7 +136,9 @@ def _summary(records: Records, a: Index, b: Index, shift: Array, search: Search)
     return np.array([dvv, line.slope_error / stretch, coherence, windows, flag])
 
 
-def _check_records(events: Sequence[Event], band: tuple[float, float], search: Search) -> None:
+def _check_records(
+    events: Sequence[EventRecord], band: tuple[float, float], search: Search
+) -> None:
     rate = events[0].rate
     shortest = min(events, key=lambda event: event.samples.size)
     duration = shortest.samples.size / rate
@@ -160,7 +162,7 @@ def _check_records(events: Sequence[Event], band: tuple[float, float], search: S
 
 
 def _check_ends(
-    events: Sequence[Event], records: Records, paired: Index | None, search: Search
+    events: Sequence[EventRecord], records: FilteredRecords, paired: Index | None, search: Search
 ) -> None:
     """Refuse a coda that runs past the end of an event in a pair or, with no pair, of them all."""
     every = np.arange(len(events))

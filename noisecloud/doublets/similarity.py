@@ -22,7 +22,7 @@ BATCH = 2**18
 
 
 @dataclass(frozen=True)
-class Records:
+class FilteredRecords:
     """Band-passed records on one time base, each counted from its own first sample.
 
     samples: (event, sample), of unit energy, and zero after each record's end.
@@ -36,7 +36,7 @@ class Records:
     peak: Array
 
 
-def condition(traces: Sequence[Array], rate: float, band: tuple[float, float]) -> Records:
+def condition(traces: Sequence[Array], rate: float, band: tuple[float, float]) -> FilteredRecords:
     """Remove each trace's trend, taper it, band-pass it and resample it to suit the band."""
     lengths = np.array([trace.size for trace in traces])
     size = fft.next_fast_len(math.ceil(lengths.max() + 8 * rate / band[0]), real=True)
@@ -53,11 +53,11 @@ def condition(traces: Sequence[Array], rate: float, band: tuple[float, float]) -
         row[:count] = filtered / (np.linalg.norm(filtered) or 1.0)
     new_rate = rate * resized / size
     peak = np.array([np.abs(row).argmax() for row in samples]) / new_rate
-    return Records(samples, new_rate, band, lengths / rate, peak)
+    return FilteredRecords(samples, new_rate, band, lengths / rate, peak)
 
 
 def similar_pairs(
-    records: Records, threshold: float
+    records: FilteredRecords, threshold: float
 ) -> Iterator[tuple[Index, Index, Array, Array]]:
     """Yield (a, b, correlation, shift) in batches, for all a < b that exceed `threshold`.
 
@@ -91,7 +91,9 @@ def similar_pairs(
             yield np.full(b.size, a), b, np.minimum(height[alike], 1.0), shift
 
 
-def with_common_peaks(records: Records, a: Index, b: Index, shift: Array) -> Records:
+def with_common_peaks(
+    records: FilteredRecords, a: Index, b: Index, shift: Array
+) -> FilteredRecords:
     """Move each event's `peak` to the median of its own and its partners', the later of two.
 
     Where P and S are about as large, or clipped, repeats of one source peak at different waves.

@@ -36,7 +36,7 @@ class Covariance(NamedTuple):
     diagonal: Array
 
 
-class Solution(NamedTuple):
+class LinearSolution(NamedTuple):
     """One row for each set of data; NaN for a set with no datum.
 
     model, error, resolution: (set, model). `error` is the posterior standard deviation, and
@@ -112,7 +112,7 @@ class LeastSquares:
 
     def solve(
         self, data: ArrayLike, error: ArrayLike, model_std: float, error_scale: float = 1.0
-    ) -> Solution:
+    ) -> LinearSolution:
         """Invert each row of `data` (set, datum); `error`, one standard deviation, broadcasts.
 
         A datum is left out where it or its error is not finite. An error of zero, as a
@@ -142,7 +142,7 @@ class LeastSquares:
         before = np.sum((values * weights) ** 2, axis=1)
         after = np.sum(((values - predicted) * weights) ** 2, axis=1)
         reduction = (before - after) / np.where(before > 0, before, 1)
-        return Solution(model, spread, resolution, predicted, reduction)
+        return LinearSolution(model, spread, resolution, predicted, reduction)
 
     def choose_damping(self, data: ArrayLike, error: ArrayLike) -> Damping:
         """Choose one `model_std` and one `error_scale` for all rows of `data`, as for `solve`.
@@ -152,10 +152,13 @@ class LeastSquares:
         corner. Of the dampings within one standard deviation of it the weakest is taken, so
         that data without a signal do not claim a model without an error. It is then weakened until
         no single row rules it out as too strong, or quiet rows would flatten a rare event. The
-        rows used are those of `telling_sets`. Where no datum differs from zero, `model_std` is NaN.
+        rows used are those of `representative_sets`. Where no datum differs from zero,
+        `model_std` is NaN.
         """
         values, weights = self._weighted(data, error)
-        rows = telling_sets(np.sum(np.where(values == 0, 0, weights) ** 2 * values**2, axis=1))
+        rows = representative_sets(
+            np.sum(np.where(values == 0, 0, weights) ** 2 * values**2, axis=1)
+        )
         seen = {row: self._spectrum(values[row], weights[row]) for row in rows}
         spectra = {row: spectrum for row, spectrum in seen.items() if spectrum[0].size}
         if not spectra:
@@ -211,7 +214,7 @@ class LeastSquares:
         return values, weights
 
 
-def telling_sets(strength: Array) -> NDArray[np.intp]:
+def representative_sets(strength: Array) -> NDArray[np.intp]:
     """Pick a dozen sets evenly from the strongest signal to the weakest above zero.
 
     The strongest is always among them, so that one event in years of quiet is not damped away.

@@ -11,7 +11,7 @@ from noisecloud.dsp.interpolation import band_limited
 from noisecloud.dvv.alignment import ShiftFinder
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.coda import Array, Coda, Complex
-from noisecloud.dvv.delays import Delays, Line, fit_line
+from noisecloud.dvv.delays import DelayLine, Delays, fit_line
 from noisecloud.dvv.mwcs import Mwcs
 from noisecloud.dvv.settings import DvvSettings
 from noisecloud.dvv.spectral import WaveletFit
@@ -20,7 +20,7 @@ from noisecloud.dvv.uncertainty import Noise, assess
 from noisecloud.dvv.warping import Warper
 
 #: Values by the name of their variable, with rows along the first axis.
-Found = dict[str, np.ndarray]
+DvvEstimate = dict[str, np.ndarray]
 
 #: By default a coherence must be this many standard deviations above chance, and above the floor.
 SIGNIFICANCE, COHERENCE_FLOOR = 4.0, 0.4
@@ -40,7 +40,7 @@ class Comparison:
     ) -> None:
         assert settings.band is not None
         self.settings, self.axes = settings, axes
-        self._gains, self._deaf = np.array([[0.0], [1.0]]), False
+        self._gains, self._insensitive = np.array([[0.0], [1.0]]), False
         most_shift = 1 / settings.band[0] if settings.intercept else 0
         margin = window[1] * np.expm1(settings.max_dvv) + most_shift
         self.coda = coda = Coda(lag, settings.band, window, settings.sides, margin)
@@ -54,7 +54,7 @@ class Comparison:
         elif settings.method == "wavelet":
             self._method = WaveletFit(coda, axes.frequency, settings.min_delay_coherence or 0)
 
-    def in_blocks(self, function: Callable[[slice], Found], rows: int) -> Found:
+    def in_blocks(self, function: Callable[[slice], DvvEstimate], rows: int) -> DvvEstimate:
         """Call `function` on a few of `rows` at a time, and join what it finds."""
         samples = self.coda.signs.size * self.coda.fine.size * (4 if self._method else 1)
         blocks = max(round(rows / max(BLOCK_SAMPLES // samples, 4)), 1)
@@ -81,9 +81,9 @@ class Comparison:
         gains = found / changes
         typical = gains[1:3].mean()
         result = copy.copy(self)
-        result._deaf = abs(typical - 1) > MOST_GAIN_ERROR
+        result._insensitive = abs(typical - 1) > MOST_GAIN_ERROR
         sound = np.abs(gains - typical) < 0.25 * typical
-        if sound.any() and not result._deaf:
+        if sound.any() and not result._insensitive:
             result._gains = np.array([found, gains])[:, sound]
         return result
 
@@ -97,7 +97,7 @@ class Comparison:
         reference: Complex,
         whole: Complex | None = None,
         share: Array | None = None,
-    ) -> Found:
+    ) -> DvvEstimate:
         """Compare each row of `current` with its row of `reference`, or with the only one.
 
         Beside the result's variables there is `sharpness` (see `Noise`). With `whole`, the
@@ -157,12 +157,12 @@ class Comparison:
             raised(Flag.SEARCH_EDGE, peak.edge)
             | raised(Flag.LOW_COHERENCE, ~(peak.similarity >= least))
             | raised(Flag.CYCLE_SKIP, ambiguous & ~peak.edge)
-            | raised(Flag.INSENSITIVE, self._deaf)
+            | raised(Flag.INSENSITIVE, self._insensitive)
         )
 
     def _refined(
         self, now: Complex, model: Complex, noise: Noise, dvv: Array, shift: Array, flag: np.ndarray
-    ) -> Found:
+    ) -> DvvEstimate:
         """Add what the method's delays say to the alignment by `dvv` and `shift`."""
         intercept, found = bool(self.settings.intercept), {}
         if isinstance(self._method, WaveletFit):
@@ -192,7 +192,7 @@ class Comparison:
         noise: Noise,
         dvv: Array,
         shift: Array,
-    ) -> tuple[Line, Found]:
+    ) -> tuple[DelayLine, DvvEstimate]:
         settings, signs = self.settings, self.coda.signs[:, None]
         delays: Delays = method.delays(now, model, noise)
         left = signs * delays.delay
@@ -228,6 +228,6 @@ class Comparison:
         return line, found
 
 
-def _changed(dvv: Array, line: Line) -> Array:
+def _changed(dvv: Array, line: DelayLine) -> Array:
     """Return the change after `dvv` and then the delays of `line`: dt/t = 1 - exp(dvv)."""
     return dvv + np.log1p(-np.clip(line.slope, -0.5, 0.5))

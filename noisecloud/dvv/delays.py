@@ -28,7 +28,7 @@ class Delays(NamedTuple):
     skipped: NDArray[np.bool_]
 
 
-class Line(NamedTuple):
+class DelayLine(NamedTuple):
     """delay = shift + slope × lag, with delays towards positive lags, and the two variances."""
 
     slope: Array
@@ -47,7 +47,7 @@ def overlap_correlation(centres: Array, length: float) -> Array:
 
 def fit_line(
     lag: Array, delay: Array, weight: Array, spread: Array, correlation: Array, intercept: bool
-) -> Line:
+) -> DelayLine:
     """Fit `delay` against `lag`, each (..., side, window) and signed like the lags.
 
     correlation: (window, window), of the noise within one side.
@@ -60,4 +60,4 @@ def fit_line(
         terms = coefficients.reshape(weight.shape) * spread
         results.append(np.vecdot(coefficients, delay.reshape(flat)))
         results.append(((terms @ correlation) * terms).sum(axis=(-2, -1)))
-    return Line(*results)
+    return DelayLine(*results)

@@ -16,7 +16,7 @@ from noisecloud.dvv.averages import group_members, with_means
 from noisecloud.dvv.axes import Axes, fitted_signs
 from noisecloud.dvv.diagnosis import diagnose
 from noisecloud.dvv.references import reference_steps
-from noisecloud.dvv.series import Series
+from noisecloud.dvv.series import PairMeter
 from noisecloud.dvv.settings import METHODS_OF, DvvSettings
 from noisecloud.dvv.variables import coords_of, outputs_of
 
@@ -54,7 +54,7 @@ def measure_dvv(cube: xr.Dataset, settings: DvvSettings) -> xr.Dataset:
     portable = settings.model_copy(update={"clocks": None})
     centred, hann = settings.stack_align == "centred", settings.stack_shape == "hann"
     kernel = moving_kernel(time, settings.stack, centred=centred, hann=hann)
-    series = Series(portable, time, lag, axes, references, clock_error, shapes, kernel)
+    series = PairMeter(portable, time, lag, axes, references, clock_error, shapes, kernel)
     result = over_traces(series, cube, outputs, sizes, [first, last, a, b])
     result["flag"].attrs.update(flag_attrs())
     result = result.assign_coords(

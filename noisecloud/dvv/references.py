@@ -21,7 +21,7 @@ from noisecloud.cube.weights import (
     with_entries,
 )
 from noisecloud.dvv.coda import Array, Complex
-from noisecloud.dvv.comparison import Comparison, Found
+from noisecloud.dvv.comparison import Comparison, DvvEstimate
 from noisecloud.dvv.joining import Index, join
 from noisecloud.dvv.settings import DvvSettings
 
@@ -77,7 +77,7 @@ def preceding(time: Times, settings: DvvSettings) -> sparse.csr_array:
     return between(time, last - nanoseconds(settings.reference_length) + 1, last)
 
 
-def moved(found: Found, offset: Array, window_lag: Array) -> None:
+def moved(found: DvvEstimate, offset: Array, window_lag: Array) -> None:
     """Add the change `offset` (row,) to every variable of `found` that follows dvv."""
     found["dvv"] = found["dvv"] + offset
     if "frequency_dvv" in found:
@@ -112,7 +112,7 @@ class Stacks:
             weight[used] = robust_weights(self.codas[used], weight[used])
         return weight
 
-    def against_each(self, stacks: sparse.csr_array, references: sparse.csr_array) -> Found:
+    def against_each(self, stacks: sparse.csr_array, references: sparse.csr_array) -> DvvEstimate:
         """Measure each stack against its own row of `references`."""
         current, reference = self.stacked(stacks), combine(references, self.codas)
         found = self.comparison.in_blocks(
@@ -122,7 +122,7 @@ class Stacks:
 
     def against_one(
         self, stacks: sparse.csr_array, weight: Array, level: float | Array = 0.0
-    ) -> Found:
+    ) -> DvvEstimate:
         """Measure against the reference with the steps' `weight`, whose own dvv is `level`.
 
         Noise that a stack shares with the reference would pull dvv towards zero and raise the
@@ -149,7 +149,7 @@ class Stacks:
         spectrum = comparison.stretcher.transform(whole[None])
         single = stacks.nnz == len(current)
 
-        def measure(rows: slice) -> Found:
+        def measure(rows: slice) -> DvvEstimate:
             if not share[rows].any():
                 return comparison.measure(current[rows], whole[None], spectrum, share[rows])
             part = share[rows] if single else None
@@ -180,7 +180,7 @@ class Stacks:
 
     def against_several(
         self, stacks: sparse.csr_array, steps: NDArray[np.bool_], time: Times, rows: Index
-    ) -> Found:
+    ) -> DvvEstimate:
         """Measure the stacks at `time[rows]`, each against the nearest reference in `steps`.
 
         The references are aligned with each other first; the first one that is tied in is zero.
@@ -215,7 +215,7 @@ class Stacks:
 
     def against_others(
         self, codas: Complex, later: Index, earlier: Index, position: Array
-    ) -> Found:
+    ) -> DvvEstimate:
         """Measure `codas[later]` against `codas[earlier]`, and solve for a series of zero mean."""
         size = len(codas)
         pairs = self.comparison.in_blocks(
@@ -245,7 +245,7 @@ class Stacks:
 
     def _similarity(
         self, current: Complex, reference: Complex, scale: Array, offset: Array
-    ) -> Found:
+    ) -> DvvEstimate:
         trials = (self.comparison.axes.trials - offset[:, None]) / scale[:, None]
         if not trials.size:
             return {}

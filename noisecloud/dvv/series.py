@@ -16,14 +16,14 @@ from noisecloud.dsp.interpolation import band_limited
 from noisecloud.dsp.regression import line_coefficients
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.coda import Array
-from noisecloud.dvv.comparison import Comparison, Found
+from noisecloud.dvv.comparison import Comparison, DvvEstimate
 from noisecloud.dvv.joining import Index
 from noisecloud.dvv.references import Stacks, moved, partners, preceding
 from noisecloud.dvv.settings import DvvSettings
 
 
 @dataclass(frozen=True)
-class Series:
+class PairMeter:
     """What all pairs share. Calling it measures one of them.
 
     references: (reference, time), the steps of each. clock_error: (station, time) in s, or None.
@@ -42,7 +42,7 @@ class Series:
 
     def __call__(
         self, ccf: Array, windows: NDArray[np.integer], first: float, last: float, a: int, b: int
-    ) -> Found:
+    ) -> DvvEstimate:
         """Measure `ccf` (time, lag) from lapse time `first` to `last`; a and b are clock rows."""
         settings, kernel = self.settings, self.kernel
         found = {
@@ -109,7 +109,7 @@ class Series:
 
     def _measure(
         self, stacks: Stacks, weights: sparse.csr_array, references: NDArray[np.bool_], rows: Index
-    ) -> Found:
+    ) -> DvvEstimate:
         if self.settings.reference == "sliding":
             sliding = shares(preceding(self.time, self.settings), stacks.counts)
             return stacks.against_each(weights, sliding[rows])
@@ -122,7 +122,7 @@ class Series:
             return stacks.against_several(weights, references, self.time, rows)
         return stacks.against_one(weights, stacks.weight_of(references[0]))
 
-    def _detrend(self, found: Found) -> None:
+    def _detrend(self, found: DvvEstimate) -> None:
         """Take out the least-squares line through the values that are not flagged."""
         good = found["flag"] == 0
         seconds = (self.time - self.time[0]) / SECOND

@@ -6,7 +6,7 @@ from noisecloud.dsp import wavelet
 from noisecloud.dsp.filters import band_gain
 from noisecloud.dsp.regression import line_coefficients
 from noisecloud.dvv.coda import Array, Coda, Complex
-from noisecloud.dvv.delays import Line
+from noisecloud.dvv.delays import DelayLine
 from noisecloud.dvv.uncertainty import TINY
 
 #: Each round unwraps the phases about the line of the round before.
@@ -28,7 +28,9 @@ class WaveletFit:
         self._memory = np.diag(shared)
         self._alike = shared / np.sqrt(np.outer(self._memory, self._memory))
 
-    def lines(self, current: Complex, model: Complex, intercept: bool) -> tuple[Line, Line]:
+    def lines(
+        self, current: Complex, model: Complex, intercept: bool
+    ) -> tuple[DelayLine, DelayLine]:
         """Return the lines (row, frequency) and their weighted mean (row,), of `current`'s delay.
 
         current, model: (row, side, lapse).
@@ -67,10 +69,10 @@ class WaveletFit:
         variances = [
             np.vecdot(each**2, squared) * self._memory + TINY for each in (for_slope, for_shift)
         ]
-        each = Line(slope[..., 0], variances[0], shift[..., 0], variances[1])
+        each = DelayLine(slope[..., 0], variances[0], shift[..., 0], variances[1])
         return each, self._mean(each)
 
-    def _mean(self, lines: Line) -> Line:
+    def _mean(self, lines: DelayLine) -> DelayLine:
         known = np.isfinite(lines.slope)
         with np.errstate(invalid="ignore"):
             # Neighbours steady the weights, which would favour a chance-small residual.
@@ -82,4 +84,4 @@ class WaveletFit:
             terms = weight * np.sqrt(np.nan_to_num(variance))
             results += [np.vecdot(weight, np.nan_to_num(value))]
             results += [np.vecdot(terms @ self._alike, terms)]
-        return Line(*results)
+        return DelayLine(*results)

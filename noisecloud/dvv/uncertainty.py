@@ -78,8 +78,8 @@ def assess(coda: Coda, current: Complex, model: Complex) -> Noise:
     quadrature = product**2 / (envelope + TINY)
     width = max(round(CELL / ((coda.band[1] - coda.band[0]) * coda.interval)), 1)
     score = np.vecdot(cells(envelope * lapse**2, width), cells(quadrature, width)) * weighted
-    luck = np.vecdot(cells(envelope, width), cells(power(residual), width)) * memory / 2
-    chance = luck.sum(axis=1) / (energy(residual) + TINY)
+    chance_by_cell = np.vecdot(cells(envelope, width), cells(power(residual), width)) * memory / 2
+    chance = chance_by_cell.sum(axis=1) / (energy(residual) + TINY)
 
     twice = _shared_by_sides(product * lapse)
     # The fit has used up two of the residual's degrees of freedom, of which there are 1 / chance.

@@ -19,13 +19,13 @@ from noisecloud.cube.shape import pair_coords
 from noisecloud.exchange import conventions
 from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.spool import Spool
-from noisecloud.exchange.traces import Traces
+from noisecloud.exchange.traces import FileTraces
 
 #: Each trace costs about 150 bytes of memory while the cube is put in order.
 MAX_TRACES = 20_000_000
 
 
-class _Axis(NamedTuple):
+class _LagAxis(NamedTuple):
     delta: float
     zero: float
     size: int
@@ -34,26 +34,26 @@ class _Axis(NamedTuple):
         first, last = (self.delta * (sample - self.zero) for sample in (0, self.size - 1))
         return f"{first:g} to {last:g} s at {1 / self.delta:g} Hz"
 
-    def start_of(self, other: "_Axis") -> int | None:
+    def start_of(self, other: "_LagAxis") -> int | None:
         """Return the sample at which `other` starts, or None if it is no part of this axis."""
         start = round(self.zero - other.zero, 3)
         fits = start.is_integer() and 0 <= start <= self.size - other.size
         return int(start) if fits and self.delta == other.delta else None
 
 
-class _Series(NamedTuple):
+class _TraceKey(NamedTuple):
     pair: tuple[str, str]
     component: str
     channels: tuple[str, str]
-    axis: _Axis
+    axis: _LagAxis
 
 
 class Collector:
-    """Takes `Traces` one by one, and keeps only a few numbers for each in memory."""
+    """Takes `FileTraces` one by one, and keeps only a few numbers for each in memory."""
 
     def __init__(self, settings: ImportSettings, spool: Spool, omissions: list[Omission]) -> None:
         self.settings, self.spool, self.omissions = settings, spool, omissions
-        self.series: dict[_Series, int] = {}
+        self.series: dict[_TraceKey, int] = {}
         self.files: list[str] = []
         # For each trace: series, file, time as stored, time of its step, windows, offset.
         self.rows = array("q")
@@ -62,7 +62,7 @@ class Collector:
         self.attrs: dict[str, Any] = {}
         self.trust_zero = settings.zero_lag is not None
 
-    def add(self, stored: Traces, file: str) -> None:
+    def add(self, stored: FileTraces, file: str) -> None:
         """Take the usable traces; raise ValueError where none can be understood."""
         wanted = self.settings.channels
         if not all(len(code) == 1 or fnmatch.fnmatchcase(code, wanted) for code in stored.channels):
@@ -89,8 +89,8 @@ class Collector:
             self.trust_zero = True
 
         pair = (traces.a, traces.b)
-        axis = _Axis(traces.delta, traces.zero or 0.0, data.shape[1])
-        series = _Series(pair, "".join(c[-1] for c in traces.channels), traces.channels, axis)
+        axis = _LagAxis(traces.delta, traces.zero or 0.0, data.shape[1])
+        series = _TraceKey(pair, "".join(c[-1] for c in traces.channels), traces.channels, axis)
         if self.files[-1:] != [file]:
             self.files.append(file)
         steps = times = times[good]
@@ -150,9 +150,9 @@ class Collector:
             self.omissions.append(Omission("file", self.files[file], why[number], "", count))
         return rows[~lost] if lost.any() else rows
 
-    def _one_axis(self, rows: NDArray[np.int64]) -> tuple[_Axis, NDArray[np.int64]]:
+    def _one_axis(self, rows: NDArray[np.int64]) -> tuple[_LagAxis, NDArray[np.int64]]:
         """Take the commonest lags, cut longer traces to them, and leave out the others."""
-        votes: Counter[_Axis] = Counter()
+        votes: Counter[_LagAxis] = Counter()
         for series, count in zip(self.series, np.bincount(rows[:, 0]), strict=True):
             votes[series.axis] += count
         axis = max(votes, key=lambda one: (votes[one], one.size))

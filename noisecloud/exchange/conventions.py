@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from noisecloud.archive.sac import true_rate
 from noisecloud.core.errors import InputError
 from noisecloud.exchange.settings import ImportSettings
-from noisecloud.exchange.traces import Traces
+from noisecloud.exchange.traces import FileTraces
 
 # Sides that differ by at most this many samples are cut to one length, so that they mirror.
 _SLACK = 4
 
 
-def conformed(traces: Traces, settings: ImportSettings) -> Traces:
+def conformed(traces: FileTraces, settings: ImportSettings) -> FileTraces:
     """Return (time, sample) in float32 with a known zero lag, positive from a to b, and a <= b.
 
     Lags that do not mirror onto themselves, such as one-sided ones, keep the order of their pair.
@@ -46,7 +46,7 @@ def conformed(traces: Traces, settings: ImportSettings) -> Traces:
     return dataclasses.replace(traces, backwards=False, **changes)
 
 
-def stored_zero(traces: Traces, settings: ImportSettings) -> float:
+def stored_zero(traces: FileTraces, settings: ImportSettings) -> float:
     """Return the stored sample that is zero lag."""
     size = traces.data.shape[-1]
     given = size // 2 if settings.zero_lag == "centre" else settings.zero_lag

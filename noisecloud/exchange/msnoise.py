@@ -16,9 +16,9 @@ from noisecloud.exchange import netcdf, waveform_files
 from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.traces import (
     Claim,
-    Found,
+    FileTraces,
     Reader,
-    Traces,
+    TracesOrOmissions,
     check_size,
     label,
     lag_axis,
@@ -48,7 +48,7 @@ def _claim_stack(path: Path) -> Iterator[Claim]:
         yield Claim(path.parents[2], "REF", 3)
 
 
-def _read_stack(path: Path, claim: Claim, settings: ImportSettings) -> Found:
+def _read_stack(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
     """Read a day's stack, or a moving stack, which is dated by its last day as ours are."""
     if path.suffix == ".SAC" and path.with_suffix(".MSEED").exists():
         return  # the same samples, and only the miniSEED file counts its windows
@@ -68,7 +68,7 @@ def _read_stack(path: Path, claim: Claim, settings: ImportSettings) -> Found:
     days = 1 if reference else int(claim.key.removesuffix("_DAYS"))
     attrs |= {"step": 86400.0} | ({"source_stack": days * 86400.0} if days > 1 else {})
     time = 0 if reference else nanoseconds(path.stem)
-    yield Traces(
+    yield FileTraces(
         *(a, b, (component[0], component[1]), data, delta, data.size // 2, time, windows),
         positions=positions,
         attrs=attrs,
@@ -80,7 +80,7 @@ def _claim_windows(path: Path) -> Iterator[Claim]:
         yield Claim(path.parents[3], "windows", 1)
 
 
-def _read_windows(path: Path, claim: Claim, settings: ImportSettings) -> Found:
+def _read_windows(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
     """Read the table of `keep_all` with h5py, since pandas' own reader can unpickle."""
     a, b, component = path.parts[-4:-1]
     with open_hdf5(path) as file:
@@ -88,7 +88,7 @@ def _read_windows(path: Path, claim: Claim, settings: ImportSettings) -> Found:
             values(file["data"][name]) for name in ("axis0", "axis1", "block0_values")
         )
     positions, attrs = _project(claim.folder, a, b)
-    yield Traces(
+    yield FileTraces(
         *(a, b, (component[0], component[1]), data, *lag_axis(lags), nanoseconds(times)),
         positions=positions,
         attrs=attrs,
@@ -130,7 +130,7 @@ def _claim_version_2(path: Path) -> Iterator[Claim]:
             yield Claim(path.parents[2], path.parts[-3], 2)
 
 
-def _read_version_2(path: Path, claim: Claim, settings: ImportSettings) -> Found:
+def _read_version_2(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
     moving = claim.key not in ("daily", "all")
     pair, component = (path.stem, path.parts[-2]) if moving else path.parts[-2:-4:-1]
     a, b = (label(*name.split(".")) for name in pair.split("_"))
@@ -148,7 +148,7 @@ def _read_version_2(path: Path, claim: Claim, settings: ImportSettings) -> Found
         times = times - round(step * SECOND)
         attrs = {"step": step} | ({"source_stack": length} if length > step else {})
     axis = lag_axis(ccf["taxis"].values)
-    yield Traces(a, b, (component[0], component[1]), ccf.values, *axis, times, attrs=attrs)
+    yield FileTraces(a, b, (component[0], component[1]), ccf.values, *axis, times, attrs=attrs)
 
 
 READERS = (

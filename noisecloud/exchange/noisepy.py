@@ -16,9 +16,9 @@ from noisecloud.core.times import SECOND
 from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.traces import (
     Claim,
-    Found,
+    FileTraces,
     Reader,
-    Traces,
+    TracesOrOmissions,
     check_size,
     each_dataset,
     guarded,
@@ -96,12 +96,12 @@ def _array(path: Path) -> NDArray[Any]:
     return values(array)
 
 
-def _read(path: Path, claim: Claim, settings: ImportSettings) -> Found:
+def _read(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
     stamps = _SPAN.findall(path.as_posix())[0][:2]
     span = nanoseconds([dt.datetime.strptime(stamp, "%Y_%m_%d_%H_%M_%S") for stamp in stamps])
     folders = _item(path).parts[-3:-1]
 
-    def from_asdf(dataset: Any) -> Found:
+    def from_asdf(dataset: Any) -> TracesOrOmissions:
         group, name = dataset.name.split("/")[-2:]
         if claim.key == _CORRELATIONS:
             stations, codes = group.split("_"), _codes(name)
@@ -136,7 +136,7 @@ def _traces(
     params: Mapping[str, Any],
     span: NDArray[np.int64],
     key: str,
-) -> Found:
+) -> TracesOrOmissions:
     """Read one pair of channels. `codes`: channel and location twice, or a stack's component."""
     if len(stations) != 2 or not all("." in name for name in stations):
         raise ValueError(f"its stations are unknown; {_ADVICE}")
@@ -169,7 +169,7 @@ def _traces(
     }
     # NoisePy cuts its lags with an axis that is one sample out.
     zero = data.shape[1] // 2 + 1
-    yield Traces(
+    yield FileTraces(
         *(a, b, channels, data, float(params["dt"]), zero, times, windows),
         positions=positions,
         attrs=attrs,

@@ -9,7 +9,15 @@ from typing import Any
 
 from noisecloud.core.omissions import Omission
 from noisecloud.exchange.settings import PATTERN_FIELDS, ImportSettings
-from noisecloud.exchange.traces import Claim, Found, Reader, Traces, label, nanoseconds, place
+from noisecloud.exchange.traces import (
+    Claim,
+    FileTraces,
+    Reader,
+    TracesOrOmissions,
+    label,
+    nanoseconds,
+    place,
+)
 from noisecloud.exchange.waveform_files import read_sac
 
 _YEAR = r"(?<!\d)((?:19|20)\d\d)"
@@ -38,7 +46,7 @@ def _compiled(pattern: str) -> re.Pattern[str]:
     return re.compile(f"/{''.join(parts)}$")
 
 
-def _read(path: Path, claim: Claim, settings: ImportSettings) -> Found:
+def _read(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
     """Read a file whose event is station a and whose station is b, as is the custom."""
     fields: dict[str, str] = {}
     if settings.pattern:
@@ -62,7 +70,7 @@ def _read(path: Path, claim: Claim, settings: ImportSettings) -> Found:
         yield Omission("choice", str(path), reason)
     delta, begin = float(head["delta"]), float(head.get("b", 0))
     distance, *angles = (float(head.get(key, "nan")) for key in ("dist", "az", "baz"))
-    yield Traces(
+    yield FileTraces(
         *(a, b, _channels(path, fields, head), data, delta),
         # ObsPy writes b = 0 unless it is told otherwise, so that says nothing about zero lag.
         zero=-begin / delta if begin < 0 else None,

@@ -10,9 +10,9 @@ from noisecloud.core.times import SECOND
 from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.traces import (
     Claim,
-    Found,
+    FileTraces,
     Reader,
-    Traces,
+    TracesOrOmissions,
     each_dataset,
     label,
     nanoseconds,
@@ -47,7 +47,7 @@ def _setting(options: str, key: str, count: int = 1) -> list[float]:
     return [float(number) for number in match.groups()] if match else []
 
 
-def _read(path: Path, claim: Claim, settings: ImportSettings) -> Found:
+def _read(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
     with open_hdf5(path) as file:
         options = text(file["co"].attrs.get("co", "")) if "co" in file else ""
         window, advance = _setting(options, "corr_len"), _setting(options, "corr_inc")
@@ -58,7 +58,7 @@ def _read(path: Path, claim: Claim, settings: ImportSettings) -> Found:
         if length or (advance and claim.key == "subdivision"):
             attrs["step"] = float(length or advance[0])
 
-        def read(dataset: Any) -> Found:
+        def read(dataset: Any) -> TracesOrOmissions:
             head = dataset.attrs
             networks, stations, channels = (
                 text(head[key]).split("-") for key in ("network", "station", "channel")
@@ -71,7 +71,7 @@ def _read(path: Path, claim: Claim, settings: ImportSettings) -> Found:
                 windows = max(round(((end - start) / SECOND - window[0]) / advance[0]) + 1, 1)
             rate = float(head["sampling_rate"])
             zero = -float(head["start_lag"]) * rate
-            yield Traces(
+            yield FileTraces(
                 *(a, b, (channels[0], channels[1]), values(dataset), 1 / rate, zero),
                 # A stack straddles two steps, and goes to the one that holds its middle.
                 times=(start + end) // 2 if length else start,

@@ -18,7 +18,7 @@ MAX_BYTES = 2**30
 
 
 @dataclass(frozen=True)
-class Traces:
+class FileTraces:
     """Correlations of one pair of channels, as the file holds them.
 
     channels: the full codes ("HHZ") where the file has them, else one letter each.
@@ -59,7 +59,7 @@ class Claim(NamedTuple):
     rank: float
 
 
-Found = Iterator[Traces | Omission]
+TracesOrOmissions = Iterator[FileTraces | Omission]
 
 
 class Reader(NamedTuple):
@@ -67,10 +67,10 @@ class Reader(NamedTuple):
 
     format: str
     claim: Callable[[Path], Iterable[Claim]]
-    read: Callable[[Path, Claim, ImportSettings], Found]
+    read: Callable[[Path, Claim, ImportSettings], TracesOrOmissions]
 
 
-def guarded(subject: str, found: Found) -> Found:
+def guarded(subject: str, found: TracesOrOmissions) -> TracesOrOmissions:
     """Pass on what a reader finds, and turn its failure into an omission."""
     try:
         yield from found
@@ -106,7 +106,9 @@ def open_hdf5(path: Path) -> Any:
     return h5py.File(path, "r", locking=False)
 
 
-def each_dataset(group: Any, path: Path, read: Callable[[Any], Found]) -> Found:
+def each_dataset(
+    group: Any, path: Path, read: Callable[[Any], TracesOrOmissions]
+) -> TracesOrOmissions:
     """Read every dataset under an HDF5 group. A bad one costs only itself."""
     import h5py
 

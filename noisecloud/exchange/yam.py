@@ -9,9 +9,9 @@ from noisecloud.core.times import SECOND, to_seconds
 from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.traces import (
     Claim,
-    Found,
+    FileTraces,
     Reader,
-    Traces,
+    TracesOrOmissions,
     each_dataset,
     label,
     nanoseconds,
@@ -35,7 +35,7 @@ def _claim(path: Path) -> Iterator[Claim]:
             yield Claim(path, key, 1 if not stacks else 0 if key.endswith("_s1d") else 1 + stacks)
 
 
-def _read(path: Path, claim: Claim, settings: ImportSettings) -> Found:
+def _read(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
     attrs, late = {}, 0
     # A small bare number names a setting of conf.json, and is no length.
     if (stack := _STACK.search(claim.key)) and to_seconds(stack[1]) >= 60:
@@ -44,7 +44,7 @@ def _read(path: Path, claim: Claim, settings: ImportSettings) -> Found:
         # yam stamps the start of a moving stack; ours is the start of its last step.
         late = round(max(length - step, 0) * SECOND)
 
-    def read(dataset: Any) -> Found:
+    def read(dataset: Any) -> TracesOrOmissions:
         head, data = dataset.attrs, values(dataset)
         a, b = (
             label(*(text(head[key + side]) for key in ("network", "station", "location")))
@@ -52,7 +52,7 @@ def _read(path: Path, claim: Claim, settings: ImportSettings) -> Found:
         )
         delta = float(head["delta"]) if "delta" in head else 1 / float(head["sampling_rate"])
         time = nanoseconds(text(head["starttime"]).removesuffix("Z")) + late
-        yield Traces(
+        yield FileTraces(
             *(a, b, (text(head["channel1"]), text(head["channel2"])), data, delta),
             zero=(data.size - 1) / 2,
             times=time,

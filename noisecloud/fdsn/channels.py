@@ -14,7 +14,7 @@ from typing import NamedTuple
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.core.geometry import METRES_PER_DEGREE
 from noisecloud.core.times import DAY, end_ns, iso, start_ns
-from noisecloud.fdsn.client import Client, Line, Reply
+from noisecloud.fdsn.client import Client, Reply, RequestLine
 from noisecloud.fdsn.sds import Archive
 from noisecloud.fdsn.settings import DownloadSettings
 from noisecloud.stations.files import MOST_RESPONSE_BYTES
@@ -30,14 +30,14 @@ _SENSORS = ("HH", "BH", "EH", "SH", "DP", "EP", "GP")
 _SAFE = re.compile(r"[\w-]{1,8}\.[\w-]{1,8}\.[\w-]{0,8}\.\w{1,8}", re.ASCII)
 
 
-class Channel(NamedTuple):
+class OfferedChannel(NamedTuple):
     """An epoch that the centre offers, and whether it needs a login."""
 
     epoch: Epoch
     closed: bool
 
 
-def _parse(body: bytes) -> tuple[bytes, list[Channel]]:
+def _parse(body: bytes) -> tuple[bytes, list[OfferedChannel]]:
     name = "the centre's StationXML"
     try:
         text = decode(body, name)
@@ -53,7 +53,7 @@ def _parse(body: bytes) -> tuple[bytes, list[Channel]]:
         epochs = read_xml(text, name).epochs
     except InputError as error:
         raise ValueError(str(error)) from None
-    return body, [Channel(epoch, (epoch.seed_id, epoch.start) in closed) for epoch in epochs]
+    return body, [OfferedChannel(epoch, (epoch.seed_id, epoch.start) in closed) for epoch in epochs]
 
 
 def _period(settings: DownloadSettings) -> tuple[int, int]:
@@ -71,7 +71,7 @@ def _place(settings: DownloadSettings) -> dict[str, float]:
     return {}
 
 
-def find_channels(client: Client) -> tuple[list[Channel], list[str]]:
+def find_channels(client: Client) -> tuple[list[OfferedChannel], list[str]]:
     """Return the channels that match the settings, and the codes that are unfit for a path."""
     settings = client.settings
     start, end = _period(settings)
@@ -79,9 +79,9 @@ def find_channels(client: Client) -> tuple[list[Channel], list[str]]:
         raise InputError(f"download: start = {iso(start)} lies in the future. Give a past date.")
     patterns = [settings.network, settings.station, settings.location]
     patterns.append(settings.channel or tuple(f"{sensor}?" for sensor in _SENSORS))
-    lines = [Line(".".join(codes), start, end) for codes in itertools.product(*patterns)]
+    lines = [RequestLine(".".join(codes), start, end) for codes in itertools.product(*patterns)]
     options = {"level": "channel", **_place(settings)}
-    found: dict[Channel, None] = {}
+    found: dict[OfferedChannel, None] = {}
     for _, reply in client.ask("station", options, lines, _parse):
         if reply.outcome in ("failed", "restricted"):
             raise NoisecloudError(
@@ -110,7 +110,9 @@ def find_channels(client: Client) -> tuple[list[Channel], list[str]]:
     return channels, sorted(unfit)
 
 
-def channel_days(channels: Sequence[Channel], settings: DownloadSettings) -> dict[Line, bool]:
+def channel_days(
+    channels: Sequence[OfferedChannel], settings: DownloadSettings
+) -> dict[RequestLine, bool]:
     """Return the wanted part of each channel-day, and whether it needs a login."""
     start, end = _period(settings)
     spans = [(c, max(c.epoch.start, start), min(c.epoch.end, end)) for c in channels]
@@ -128,7 +130,7 @@ def channel_days(channels: Sequence[Channel], settings: DownloadSettings) -> dic
             low, high = min(low, max(first, midnight)), max(high, min(last, midnight + DAY))
             days[key] = low, high, closed and channel.closed
     keys = days if settings.channel else _best_sensors(days)
-    return {Line(key[0], *days[key][:2]): days[key][2] for key in sorted(keys)}
+    return {RequestLine(key[0], *days[key][:2]): days[key][2] for key in sorted(keys)}
 
 
 def _best_sensors(days: dict[tuple[str, int], tuple[int, int, bool]]) -> Iterator[tuple[str, int]]:
@@ -174,7 +176,9 @@ def update_station(client: Client, archive: Archive, offered: Sequence[Epoch]) -
     # Services refuse dates far outside the age of digital records.
     start = max(min(epoch.start for epoch in both), -60 * 365 * DAY)
     end = min(max(epoch.end for epoch in both), max(end_ns(client.settings.end), time.time_ns()))
-    lines = [Line(seed_id, start, end) for seed_id in sorted({epoch.seed_id for epoch in both})]
+    lines = [
+        RequestLine(seed_id, start, end) for seed_id in sorted({epoch.seed_id for epoch in both})
+    ]
     replies = [reply for _, reply in client.ask("station", {"level": "response"}, lines, _parse)]
     problem = next((r for r in replies if r.outcome not in ("data", "no data")), None)
     bodies = [reply.content[0] for reply in replies if reply.content]

@@ -38,7 +38,7 @@ _MOST_UNREACHED = 3
 _RESUME = "Run the same download again later: it resumes."
 
 
-class Line(NamedTuple):
+class RequestLine(NamedTuple):
     """One selection: NET.STA.LOC.CHA from `start` up to, but not including, `end` (ns)."""
 
     seed_id: str
@@ -104,9 +104,9 @@ class Client:
         self,
         service: str,
         options: Mapping[str, object],
-        lines: Sequence[Line],
+        lines: Sequence[RequestLine],
         parse: Callable[[bytes], Any],
-    ) -> Iterator[tuple[Sequence[Line], Reply]]:
+    ) -> Iterator[tuple[Sequence[RequestLine], Reply]]:
         """Yield the reply to `lines`, or to each part of them if they are too much at once.
 
         `parse` makes a reply's content, and raises ValueError if the body is cut or foreign.

@@ -14,7 +14,7 @@ from noisecloud.core.settings import takes
 from noisecloud.core.times import DAY, iso
 from noisecloud.fdsn import sds
 from noisecloud.fdsn.channels import channel_days, find_channels, update_station
-from noisecloud.fdsn.client import Client, Line
+from noisecloud.fdsn.client import Client, RequestLine
 from noisecloud.fdsn.settings import PASSWORD, TOKEN, USER, DownloadSettings
 from noisecloud.stations.inventory import Epoch
 
@@ -93,7 +93,7 @@ def _fill(client: Client, archive: sds.Archive) -> list[Row]:
             return [Row(label, "", "fetched", bytes=reply.content)]
         return [Row(label, "", reply.outcome, reply.reason)]
 
-    def waveforms(lines: Sequence[Line]) -> list[Row]:
+    def waveforms(lines: Sequence[RequestLine]) -> list[Row]:
         rows = [_day(client, archive, line, closed=days[line]) for line in lines]
         log.info("%s: %s", lines[0].seed_id, tally(rows))
         return rows
@@ -129,7 +129,7 @@ def tally(rows: Sequence[Row]) -> str:
     return ", ".join(f"{n} {name}" for name, n in Counter(row.outcome for row in rows).items())
 
 
-def _day(client: Client, archive: sds.Archive, wanted: Line, *, closed: bool) -> Row:
+def _day(client: Client, archive: sds.Archive, wanted: RequestLine, *, closed: bool) -> Row:
     """Bring the wanted part of one channel-day up to date."""
     settings = client.settings
     row = Row(wanted.seed_id, iso(wanted.start // DAY * DAY), "present")

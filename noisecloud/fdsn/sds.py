@@ -14,7 +14,7 @@ from pymseed import MiniSEEDError, MS3Record, sourceid2nslc
 from noisecloud.core.errors import NoisecloudError
 from noisecloud.core.files import write_whole
 from noisecloud.core.times import DAY, SECOND
-from noisecloud.fdsn.client import Line
+from noisecloud.fdsn.client import RequestLine
 
 _MOST_GAPS = 50
 
@@ -55,7 +55,7 @@ def parse(content: bytes) -> list[Record]:
     return records
 
 
-def gaps(records: Iterable[Record], wanted: Line) -> list[Line]:
+def gaps(records: Iterable[Record], wanted: RequestLine) -> list[RequestLine]:
     """Return the parts of `wanted` that lack a sample or more, the longest 50 apart."""
     found, reached, step = [], wanted.start, 0
     for record in sorted(records):
@@ -103,16 +103,16 @@ class Archive:
         year, day = np.datetime64(instant // DAY, "D").item().strftime("%Y %j").split()
         return self.root / year / network / station / f"{channel}.D" / f"{seed_id}.D.{year}.{day}"
 
-    def _size(self, wanted: Line) -> int:
+    def _size(self, wanted: RequestLine) -> int:
         path = self.path(wanted.seed_id, wanted.start)
         return path.stat().st_size if path.is_file() else 0
 
-    def answer(self, wanted: Line) -> str | None:
+    def answer(self, wanted: RequestLine) -> str | None:
         """Return the final outcome for a part of a day, if its file has not shrunk since."""
         outcome, size = self._answers.get(wanted, (None, 0))
         return outcome if outcome and self._size(wanted) >= size else None
 
-    def note(self, wanted: Line, outcome: str) -> None:
+    def note(self, wanted: RequestLine, outcome: str) -> None:
         """Record a final outcome, after the data is on disk."""
         entry = outcome, self._size(wanted)
         with self._lock:
@@ -121,13 +121,13 @@ class Archive:
                 with self._ledger.open("a", encoding="ascii") as file:
                     file.write("\n" + json.dumps([*wanted, *entry]))
 
-    def held(self, wanted: Line) -> list[Record]:
+    def held(self, wanted: RequestLine) -> list[Record]:
         """Return the records of the day's file that reach into `wanted`."""
         path = self.path(wanted.seed_id, wanted.start)
         records = split(path.read_bytes())[0] if path.is_file() else []
         return [record for record in records if overlaps(record, wanted)]
 
-    def missing(self, wanted: Line, held: Sequence[Record]) -> list[Line]:
+    def missing(self, wanted: RequestLine, held: Sequence[Record]) -> list[RequestLine]:
         """Return what to ask for. A day's first samples may lie in the file of the day before."""
         found = gaps(held, wanted)
         if held and found and found[0].start % DAY == 0 and found[0].end < wanted.end:
@@ -135,7 +135,7 @@ class Archive:
             return gaps([*self.held(before), *held], wanted)
         return found
 
-    def add(self, wanted: Line, records: Sequence[Record]) -> int:
+    def add(self, wanted: RequestLine, records: Sequence[Record]) -> int:
         """Merge records into the files, and return the number of new bytes.
 
         A record belongs to the day on which it starts. One from before midnight stays with
@@ -171,7 +171,7 @@ class Archive:
             ) from None
 
 
-def overlaps(record: Record, wanted: Line) -> bool:
+def overlaps(record: Record, wanted: RequestLine) -> bool:
     """Whether a record is of the wanted channel and has a sample in the wanted time."""
     return (
         record.seed_id == wanted.seed_id

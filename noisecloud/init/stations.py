@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from noisecloud.archive.access import without_credentials
-from noisecloud.archive.source import Source
+from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.stations.files import format_of, read_files
-from noisecloud.stations.inventory import Records
+from noisecloud.stations.inventory import RawMetadata
 from noisecloud.stations.reading import merged
 from noisecloud.tables.text import unicode_encoding
 from noisecloud.waveforms.channels import label_of
@@ -42,7 +42,7 @@ class Candidate(NamedTuple):
 
 
 def candidates(
-    source: Source, foreign: Iterable[str], seed_ids: Sequence[str], folder: Path
+    source: ArchiveFiles, foreign: Iterable[str], seed_ids: Sequence[str], folder: Path
 ) -> tuple[list[Candidate], list[str]]:
     """Return the sources that list any of the stations, the best first, and why others fail.
 
@@ -53,7 +53,7 @@ def candidates(
     places = [*(_beside(source, folder) if source.local else ()), *inside]
     codes = {seed_id.split(".")[1] for seed_id in seed_ids}
     found, problems = [], []
-    groups: dict[tuple[str, str], dict[str, Records]] = defaultdict(dict)
+    groups: dict[tuple[str, str], dict[str, RawMetadata]] = defaultdict(dict)
     for address in list(dict.fromkeys(places))[:_MOST_FILES]:
         form, start = _sniff(address, source)
         ours = codes & set(re.split(r"[^A-Za-z0-9]+", start))
@@ -78,7 +78,7 @@ def candidates(
     return sorted(useful, key=lambda candidate: candidate[:4], reverse=True), problems
 
 
-def _beside(source: Source, folder: Path) -> Iterator[str]:
+def _beside(source: ArchiveFiles, folder: Path) -> Iterator[str]:
     """Yield the files next to the archive and the project, and in folders named for metadata."""
     base = Path(source.base)
     for parent in dict.fromkeys([base, base.parent, folder]):
@@ -95,10 +95,10 @@ def _children(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if not path.name.startswith("."))
 
 
-def _sniff(address: str, source: Source) -> tuple[str | None, str]:
+def _sniff(address: str, source: ArchiveFiles) -> tuple[str | None, str]:
     if address.lower().endswith(_NEVER):
         return None, ""
-    single = Source(address, source.access)
+    single = ArchiveFiles(address, source.access)
     try:
         file = single.single()
         start = bytes(single.read(file.name, 0, 4096)) if file and file.size else b""
@@ -125,8 +125,8 @@ def _pattern(addresses: Sequence[str]) -> str:
     return "/".join([*levels, f"{opening}*{glob.escape(ending)}"])
 
 
-def _scored(address: str, parts: Iterable[Records], seed_ids: Sequence[str]) -> Candidate:
-    records = Records()
+def _scored(address: str, parts: Iterable[RawMetadata], seed_ids: Sequence[str]) -> Candidate:
+    records = RawMetadata()
     for part in parts:
         records.add(part)
     metadata = merged(records)

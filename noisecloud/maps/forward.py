@@ -12,7 +12,7 @@ from noisecloud.core.geometry import Positions
 from noisecloud.core.settings import takes
 from noisecloud.cube.shape import COMPONENT_ATTRS, TIME_ATTRS, pair_coords
 from noisecloud.maps.mapping import map_dvv
-from noisecloud.maps.network import Network
+from noisecloud.maps.network import MapNetwork
 from noisecloud.maps.settings import (
     CheckerboardSettings,
     KernelSettings,
@@ -102,17 +102,19 @@ def checkerboard_test(stations: Any, settings: CheckerboardSettings) -> xr.Datas
     ).assign_attrs(provenance(settings) | found.attrs)
 
 
-def _survey(positions: Positions, settings: SurveySettings, purpose: str) -> Network:
+def _survey(positions: Positions, settings: SurveySettings, purpose: str) -> MapNetwork:
     labels = sorted(positions.labels)
     kinds = {"cross": itertools.combinations(labels, 2), "auto": zip(labels, labels, strict=True)}
     each = (kinds[entry] if isinstance(entry, str) else [entry] for entry in settings.pairs)
     pairs = list(dict.fromkeys(itertools.chain.from_iterable(each)))
     if not pairs:
         raise InputError(f'{purpose}: the stations form no pair. Add stations, or "auto" to pairs.')
-    return Network.of(positions, pairs, np.tile(settings.lags, (len(pairs), 1)), settings, purpose)
+    return MapNetwork.of(
+        positions, pairs, np.tile(settings.lags, (len(pairs), 1)), settings, purpose
+    )
 
 
-def _coords(network: Network) -> dict[str, Any]:
+def _coords(network: MapNetwork) -> dict[str, Any]:
     labels = network.positions.labels
     pairs = [(labels[a], labels[b]) for a, b in zip(network.a, network.b, strict=True)]
     return pair_coords(pairs, network.positions) | {
@@ -122,7 +124,7 @@ def _coords(network: Network) -> dict[str, Any]:
 
 
 def _predict(
-    change: Any, network: Network, settings: NoisySurveySettings, outside: float | None
+    change: Any, network: MapNetwork, settings: NoisySurveySettings, outside: float | None
 ) -> xr.Dataset:
     change = _checked(change)
     grid = network.grid(change["x"].values.astype(float), change["y"].values.astype(float))

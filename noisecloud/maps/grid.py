@@ -22,7 +22,7 @@ _SAMPLING = 1.6
 
 
 @dataclass(frozen=True)
-class Grid:
+class MapGrid:
     """Nodes x and y (m), of which all but `rim` at each end are the map's, `spacing` apart."""
 
     x: Array

@@ -13,9 +13,9 @@ from noisecloud.core.attributes import derive, described, provenance
 from noisecloud.core.errors import InputError
 from noisecloud.core.settings import takes
 from noisecloud.cube.shape import TIME_ATTRS
-from noisecloud.dsp.least_squares import LeastSquares, telling_sets
+from noisecloud.dsp.least_squares import LeastSquares, representative_sets
 from noisecloud.maps.measurements import tabulate
-from noisecloud.maps.network import Network
+from noisecloud.maps.network import MapNetwork
 from noisecloud.maps.settings import MapSettings
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ def map_dvv(measurements: xr.Dataset | Sequence[xr.Dataset], settings: MapSettin
     measurements are read. Method: doi:10.1002/2013JB010399.
     """
     table = tabulate(measurements)
-    network = Network.of(table.positions, table.pairs, table.lags, settings, "map_dvv")
+    network = MapNetwork.of(table.positions, table.pairs, table.lags, settings, "map_dvv")
     settings, grid = network.with_grid(settings)
     if min(grid.size, len(table.pairs)) > _MOST_UNKNOWNS:
         raise InputError(
@@ -76,7 +76,7 @@ def map_dvv(measurements: xr.Dataset | Sequence[xr.Dataset], settings: MapSettin
     steps = xr.Dataset({"strength": strength.sum("row"), "count": dvv.count("row")}).compute()
     if not steps["count"].any():
         log.warning("map_dvv: every measurement is missing or flagged, so the maps are NaN")
-    trials = values.isel(time=telling_sets(steps["strength"].values)).compute()
+    trials = values.isel(time=representative_sets(steps["strength"].values)).compute()
     chosen = problem.choose_damping(trials["dvv"].values, trials["error"].values)
     settings = derive(
         settings,

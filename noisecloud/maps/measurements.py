@@ -14,7 +14,7 @@ _ALONG_PAIR = ("station_a", "station_b", "lag_min", "lag_max")
 _LOADED_BYTES = 200e6
 
 
-class Table(NamedTuple):
+class Measurements(NamedTuple):
     """`values` has dvv and error (time, row), NaN where absent; `lags` is (row, 2), in s."""
 
     values: xr.Dataset
@@ -23,7 +23,7 @@ class Table(NamedTuple):
     lags: NDArray[np.float64]
 
 
-def tabulate(measurements: Any) -> Table:
+def tabulate(measurements: Any) -> Measurements:
     """Join one or several results over all their times, without the flagged values."""
     given = list(measurements) if isinstance(measurements, list | tuple) else [measurements]
     results = [_checked(result) for result in given or [None]]
@@ -36,7 +36,9 @@ def tabulate(measurements: Any) -> Table:
         np.concatenate([result[name].values for result in results]) for name in _ALONG_PAIR
     )
     pairs = [(str(one), str(other)) for one, other in zip(a, b, strict=True)]
-    return Table(values, _positions(results), pairs, np.column_stack([first, last]).astype(float))
+    return Measurements(
+        values, _positions(results), pairs, np.column_stack([first, last]).astype(float)
+    )
 
 
 def _checked(result: Any) -> xr.Dataset:

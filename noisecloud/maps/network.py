@@ -11,8 +11,8 @@ from noisecloud.core.attributes import derive
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.geometry import Positions
 from noisecloud.core.projection import Projection, extent_around, grid_axes, grid_coords
-from noisecloud.maps.grid import Grid
-from noisecloud.maps.settings import GridSettings, MediumSettings
+from noisecloud.maps.grid import MapGrid
+from noisecloud.maps.settings import GridSettings, ScatteringSettings
 
 log = logging.getLogger(__name__)
 Array = NDArray[np.float64]
@@ -26,7 +26,7 @@ _MOST_SCATTERINGS = 2000
 
 
 @dataclass(frozen=True)
-class Network:
+class MapNetwork:
     """Measurements to be located, one to a row.
 
     a, b: each row's stations, as rows of `positions`. lags: (row, 2), its coda window in s.
@@ -39,7 +39,7 @@ class Network:
     a: NDArray[np.intp]
     b: NDArray[np.intp]
     lags: Array
-    medium: MediumSettings
+    medium: ScatteringSettings
     purpose: str
 
     @classmethod
@@ -48,7 +48,7 @@ class Network:
         positions: Positions,
         pairs: list[tuple[str, str]],
         lags: Array,
-        medium: MediumSettings,
+        medium: ScatteringSettings,
         purpose: str,
     ) -> Self:
         """Project the stations, and refuse a medium that cannot be theirs."""
@@ -105,7 +105,7 @@ class Network:
         nearest = np.median([np.partition(np.abs(sites - site), 1)[1] for site in sites])
         return float(min(2 * nearest, max(np.ptp(sites.real), np.ptp(sites.imag)) / 4))
 
-    def with_grid(self, settings: Gridded) -> tuple[Gridded, Grid]:
+    def with_grid(self, settings: Gridded) -> tuple[Gridded, MapGrid]:
         """Return the settings with the grid's defaults filled in, and that grid."""
         x, y = self.sites.real, self.sites.imag
         width = max(np.ptp(x), np.ptp(y))
@@ -125,7 +125,7 @@ class Network:
         axes = grid_axes(settings.extent or extent, spacing, most=MOST_NODES, purpose=self.purpose)
         return settings, self.grid(*axes)
 
-    def grid(self, x: Array, y: Array) -> Grid:
+    def grid(self, x: Array, y: Array) -> MapGrid:
         """Return the grid of a map with the nodes x and y, or say why it does not suit."""
         sites = self.sites
         beyond = np.max(
@@ -138,7 +138,7 @@ class Network:
                 f"{sites.real.min():.0f} to {sites.real.max():.0f} and y = {sites.imag.min():.0f} "
                 f"to {sites.imag.max():.0f} m: give an extent in metres that covers them."
             )
-        grid = Grid.around(x, y, self.reach + max(beyond.max(), 0))
+        grid = MapGrid.around(x, y, self.reach + max(beyond.max(), 0))
         if grid.size * self.a.size > MOST_WEIGHTS:
             raise InputError(
                 f"{self.purpose}: {self.a.size:,} kernels on a grid of {grid.size:,} nodes, with "
@@ -147,7 +147,7 @@ class Network:
             )
         return grid
 
-    def kernels(self, grid: Grid, *, rescale: bool = True) -> Array:
+    def kernels(self, grid: MapGrid, *, rescale: bool = True) -> Array:
         """Return G, (row, node), such that each row measures G @ dv/v; 0 where not `reached`.
 
         `rescale` removes the quadrature's error of about 0.1 % from kernels that sum to 1.
@@ -173,7 +173,7 @@ class Network:
                 weights[row] /= weights[row].sum()
         return weights
 
-    def coords(self, grid: Grid) -> dict[str, Any]:
+    def coords(self, grid: MapGrid) -> dict[str, Any]:
         """Return the coordinates of a result on the map's nodes."""
         inner = slice(grid.rim, -grid.rim)
         return grid_coords(grid.x[inner], grid.y[inner], self.positions, self.projection)

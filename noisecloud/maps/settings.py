@@ -28,7 +28,7 @@ def _kind_or_list(value: Any) -> Any:
     return (value,) if isinstance(value, str) else value
 
 
-class MediumSettings(Settings):
+class ScatteringSettings(Settings):
     """The scattering medium, and where its x and y start."""
 
     velocity: Positive = Field(description="Speed of the waves that make up the coda, in m/s.")
@@ -46,7 +46,7 @@ class MediumSettings(Settings):
     )
 
 
-class GridSettings(MediumSettings):
+class GridSettings(ScatteringSettings):
     """The medium and the nodes of a map."""
 
     spacing: Positive | None = Field(
@@ -92,7 +92,7 @@ class MapSettings(GridSettings):
     )
 
 
-class SurveySettings(MediumSettings):
+class SurveySettings(ScatteringSettings):
     """What a planned network measures."""
 
     lags: Annotated[Lags, BeforeValidator(_window_or_instant)] = Field(

@@ -18,7 +18,7 @@ from noisecloud.project.status import status
 from noisecloud.report import record
 from noisecloud.report.page import Page
 from noisecloud.report.panels import Panel
-from noisecloud.report.sampling import Stored
+from noisecloud.report.sampling import StoredGroup
 from noisecloud.report.sections import changes, correlations, inversions, stations
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.location import Store
@@ -117,7 +117,7 @@ class _Builder:
             if group.partition("/")[0] == kind:
                 with self.guarded(group):
                     one = found[group] = opener(self.store, group)
-                    attrs = (one.dataset if isinstance(one, Stored) else one).attrs
+                    attrs = (one.dataset if isinstance(one, StoredGroup) else one).attrs
                     self.page.settings[group] = record.settings_of(attrs, self.scrub)
         return found
 
@@ -140,8 +140,8 @@ class _Builder:
                 | ledger.head["settings"]
             )
             self.page.settings["waveforms"] = record.settings_of(values, self.scrub)
-        spectra = self.opened("spectra", Stored.open)
-        cubes = self.opened("correlations", Stored.open)
+        spectra = self.opened("spectra", StoredGroup.open)
+        cubes = self.opened("correlations", StoredGroup.open)
         results = self.opened("dvv", lambda *at: changes.with_mean_loaded(open_group(*at)))
         self.page.summary = self.summary()
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from pydantic import Field
 
 from noisecloud.cluster.settings import ClusterSettings
+from noisecloud.core.axes import bands_overlap
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.core.settings import Address, Names, Settings
 from noisecloud.correlation.settings import CorrelationSettings
@@ -80,7 +81,7 @@ def load_project(path: str | os.PathLike[str] = ".") -> Project:
             f"there is no {path}. Write one with `noisecloud init ARCHIVE`, or give the folder "
             "of a project."
         )
-    return _Reader(path).read(_parse(path))
+    return _SettingsReader(path).read(_parse(path))
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -105,7 +106,7 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
 
 
-class _Reader:
+class _SettingsReader:
     def __init__(self, path: Path) -> None:
         self.project = Project(path)
         self.problems: list[str] = []
@@ -221,7 +222,7 @@ class _Reader:
                 group,
                 f"lags = {list(lags)} must end by max_lag = {cube.max_lag:g} s of its cube.",
             )
-        if band and cube.band and (band[0] >= cube.band[1] or band[1] <= cube.band[0]):
+        if band and cube.band and not bands_overlap(band, cube.band):
             self.complain(
                 group,
                 f"band = {list(band)} must overlap band = {list(cube.band)} of its cube.",

@@ -9,14 +9,14 @@ from typing import Any
 from dask.task_spec import Task
 
 from noisecloud.core.geometry import Positions
-from noisecloud.correlation.graph import Graph, Loaded
+from noisecloud.correlation.graph import CorrelationTasks, Loaded
 from noisecloud.store.layout import open_array
 from noisecloud.store.location import Store
 from noisecloud.waveforms.block import read_block
 from noisecloud.waveforms.plan import WaveformPlan
 
 #: `Source.load` with its channels given.
-Load = Callable[[str, Graph, str, int], Task | None]
+Load = Callable[[str, CorrelationTasks, str, int], Task | None]
 #: CPU seconds to decode and resample a byte of an archive, and to read or write a stored one.
 DECODING, STORING = 6e-9, 1.2e-9
 
@@ -85,7 +85,7 @@ class Source:
         return size, size * DECODING
 
     def load(
-        self, channels: Sequence[str], token: str, graph: Graph, station: str, block: int
+        self, channels: Sequence[str], token: str, graph: CorrelationTasks, station: str, block: int
     ) -> Task | None:
         """Add and return the task that loads a block of a station; None where it has no data."""
         key = (f"load-{token}", station, block)

@@ -9,7 +9,7 @@ import numpy as np
 from dask.task_spec import Task
 
 from noisecloud.archive.catalog import Entry
-from noisecloud.archive.source import Source as Archive
+from noisecloud.archive.source import ArchiveFiles as Archive
 from noisecloud.cluster.runner import Runner
 from noisecloud.core import traces
 from noisecloud.core.attributes import provenance

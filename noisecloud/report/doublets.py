@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from noisecloud.cube.flags import Flag
-from noisecloud.doublets.events import Event
+from noisecloud.doublets.events import EventRecord
 from noisecloud.doublets.measure import Doublets
 
 TABLE, SECTION, PAIR = "cwi.results.txt", "cwi.recordsection.png", "cwi.outfig.{:03d}.png"
@@ -35,7 +35,7 @@ def write_outputs(doublets: Doublets, folder: Path, most_figures: int) -> None:
         figure.show(row).savefig(folder / PAIR.format(row + 1), pil_kwargs={"compress_level": 1})
 
 
-def _names(events: Sequence[Event]) -> list[str]:
+def _names(events: Sequence[EventRecord]) -> list[str]:
     """Return each file's name, or its path where two files share a name."""
     count = Counter(event.path.name for event in events)
     names = [

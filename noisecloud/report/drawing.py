@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
 from noisecloud.report.chart import GREY, INK, MISSING, PALETTE, SCALES, Axis, Chart, Image, Line
-from noisecloud.report.inputs import Event
+from noisecloud.report.inputs import MarkedEvent
 
 _MOST_NAMES = 30
 _STYLES: dict[str, dict[str, Any]] = {
@@ -28,7 +28,7 @@ def _text(words: str) -> str:
     return words.replace("$", r"\$")
 
 
-def draw(chart: Chart, ax: Axes | None, events: Sequence[Event]) -> Axes:
+def draw(chart: Chart, ax: Axes | None, events: Sequence[MarkedEvent]) -> Axes:
     """Draw `chart` on `ax`, or on a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -128,7 +128,7 @@ def _axis(ax: Axes, name: str, axis: Axis, image: Image | None) -> None:
     ticks.set_inverted(axis.reverse)
 
 
-def _events(ax: Axes, name: str, events: Sequence[Event], shaded: bool) -> None:
+def _events(ax: Axes, name: str, events: Sequence[MarkedEvent], shaded: bool) -> None:
     """Mark the events in view, and keep the view. On an image, shading would mean missing."""
     if not events:
         return

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from noisecloud.report.chart import MISSING, SCALES, Array, Axis, Chart, Image, Line
-from noisecloud.report.inputs import Event
+from noisecloud.report.inputs import MarkedEvent
 from noisecloud.report.panels import Panel
 
 
@@ -24,7 +24,7 @@ class Encoder:
         self._panels.append([[self._chart(chart) for chart in view] for view in panel.views])
         return len(self._panels) - 1
 
-    def json(self, events: Sequence[Event]) -> str:
+    def json(self, events: Sequence[MarkedEvent]) -> str:
         """Return all panels as text that cannot end the script element it stands in."""
         content = {
             "pool": list(self._pool),

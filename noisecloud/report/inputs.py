@@ -10,7 +10,7 @@ import numpy as np
 
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.core.times import end_ns, start_ns, to_moment
-from noisecloud.tables.reading import Table, read_table
+from noisecloud.tables.reading import TableColumns, read_table
 
 MOST_EVENTS, MOST_NODES = 2000, 4_000_000
 _TIME = {"time": ("date", "datetime", "start", "origin time", "day")}
@@ -18,7 +18,7 @@ _LABEL = {"label": ("name", "event", "title", "description", "comment")}
 _DVV = {"dvv": ("dv/v",)}
 
 
-class Event(NamedTuple):
+class MarkedEvent(NamedTuple):
     """`time` and `end` are nanoseconds since 1970; they are equal for an instant."""
 
     time: int
@@ -26,7 +26,7 @@ class Event(NamedTuple):
     label: str
 
 
-def read_events(source: Any) -> tuple[Event, ...]:
+def read_events(source: Any) -> tuple[MarkedEvent, ...]:
     """Read a file or a DataFrame, or a list of {time, label, end}."""
     if isinstance(source, list | tuple):
         events = [_event(one, f"event {n}") for n, one in enumerate(source, 1)]
@@ -50,13 +50,15 @@ def read_events(source: Any) -> tuple[Event, ...]:
     return tuple(events)
 
 
-def _event(given: Any, where: str) -> Event:
-    if isinstance(given, Event):
+def _event(given: Any, where: str) -> MarkedEvent:
+    if isinstance(given, MarkedEvent):
         return given
     if not isinstance(given, Mapping) or "time" not in given:
         raise InputError(f'{where} must be like {{time = 2010-10-14, label = "Eruption"}}')
-    for key in given.keys() - set(Event._fields):
-        raise InputError(f"{where} has the unknown key {key!r}. {suggest(key, Event._fields)}")
+    for key in given.keys() - set(MarkedEvent._fields):
+        raise InputError(
+            f"{where} has the unknown key {key!r}. {suggest(key, MarkedEvent._fields)}"
+        )
     try:
         time = start_ns(to_moment(given["time"]))
         end = end_ns(to_moment(given["end"])) if "end" in given else time
@@ -64,16 +66,16 @@ def _event(given: Any, where: str) -> Event:
         raise InputError(f"{where}: its time and end {error}") from None
     if end < time:
         raise InputError(f"{where} ends before it begins. Swap its time and end")
-    return Event(time, end, str(given.get("label", "")))
+    return MarkedEvent(time, end, str(given.get("label", "")))
 
 
-def _times(table: Table) -> np.ndarray:
+def _times(table: TableColumns) -> np.ndarray:
     for row in np.flatnonzero(np.isnat(table["time"])).tolist():
         raise InputError(f"{table.where(row)} has no time. Give one, or delete the row")
     return table["time"]
 
 
-def _fractions(table: Table) -> np.ndarray:
+def _fractions(table: TableColumns) -> np.ndarray:
     return table["dvv"] / (100 if table.units.get("dvv") in ("%", "percent") else 1)
 
 

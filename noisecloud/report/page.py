@@ -9,7 +9,7 @@ from pathlib import Path
 import jinja2
 
 from noisecloud.report.encoding import Encoder
-from noisecloud.report.inputs import Event
+from noisecloud.report.inputs import MarkedEvent
 from noisecloud.report.panels import Headline, Panel
 from noisecloud.report.record import Reason, versions
 
@@ -26,7 +26,7 @@ class Page:
 
     title: str
     summary: str = ""
-    events: Sequence[Event] = ()
+    events: Sequence[MarkedEvent] = ()
     warnings: list[str] = field(default_factory=list)
     headlines: list[Headline] = field(default_factory=list)
     sections: dict[str, dict[str, list[Panel]]] = field(default_factory=dict)

@@ -33,7 +33,7 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredGroup:
     """A group as `open_dataset` shows it, and the `places` at which its labels are stored.
 
     Dask's chunks hold many stored ones, so a few rows are read without it.

@@ -16,7 +16,7 @@ import numpy as np
 
 from noisecloud.core.errors import require
 from noisecloud.dsp.filters import ramp
-from noisecloud.sources.green import Array, Fields, Layout
+from noisecloud.sources.green import Array, Fields, MapGeometry
 
 ORDER = 8
 # The largest stable c dt √(1/dx² + 1/dy²) of leapfrog steps with that order in space.
@@ -56,7 +56,7 @@ class Mesh:
     rows: slice
 
     @classmethod
-    def around(cls, layout: Layout, wavelength: float) -> "Mesh":
+    def around(cls, layout: MapGeometry, wavelength: float) -> "Mesh":
         """Refine and extend the map's grid until it resolves the waves and holds the stations."""
 
         def axis(nodes: Array, stations: Array) -> tuple[Array, slice]:

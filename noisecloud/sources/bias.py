@@ -12,7 +12,7 @@ from noisecloud.core.settings import takes
 from noisecloud.cube.shape import DIMS, ccf_attrs
 from noisecloud.dvv.measure import measure_dvv
 from noisecloud.dvv.settings import DvvSettings
-from noisecloud.sources.green import Array, Layout
+from noisecloud.sources.green import Array, MapGeometry
 from noisecloud.sources.media import stored_medium
 from noisecloud.sources.modelling import expand, model_spectra
 from noisecloud.sources.plan import paired_stations
@@ -120,7 +120,7 @@ def _bias(sources: xr.Dataset, settings: DvvSettings) -> xr.Dataset:
 
     labels, a, b = paired_stations(sources)
     stations = (sources[name].sel(station=labels).values for name in ("station_x", "station_y"))
-    layout = Layout(sources["x"].values, sources["y"].values, *stations)
+    layout = MapGeometry(sources["x"].values, sources["y"].values, *stations)
     components = [str(code) for code in sources["component"].values]
     traces = list_traces(a, b, components if sources.medium == "layered" else None, layout)
     frequency, period = sources["frequency"].values, sources.attrs["period"]

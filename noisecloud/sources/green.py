@@ -21,7 +21,7 @@ OWN_CELL = 0.346
 TABLE_STEPS = 512
 
 
-class Layout(NamedTuple):
+class MapGeometry(NamedTuple):
     """The evenly spaced, increasing axes of the map and the stations' positions, in m."""
 
     x: Array
@@ -63,7 +63,7 @@ class Green(Protocol):
 
 
 @dataclass(frozen=True)
-class Stored:
+class SimulatedGreen:
     """Green's functions that were simulated: one (frequency, node) array for each station."""
 
     stations: list[Fields]
@@ -87,7 +87,7 @@ class Cylindrical:
         Quantitative Seismology, section 7.4); without it there is one channel.
     """
 
-    layout: Layout
+    layout: MapGeometry
     wavenumber: Array
     amplitude: Array
     ellipticity: Array | None = None

@@ -56,12 +56,6 @@ class Spectrum(NamedTuple):
         return float(max(low, high / 1000)), float(high)
 
 
-def is_even(values: Array) -> bool:
-    """Tell whether values rise in equal steps, but for rounding."""
-    even = np.linspace(values[0], values[-1], values.size)
-    return bool(abs(values - even).max() < 0.02 * (even[1] - even[0]))
-
-
 def bandwidth(frequency: Array, amplitude: Array) -> float:
     """Return the width (Hz) of the boxcar that is like a spectrum; a wavelet lasts its inverse."""
     shape = amplitude / amplitude.max()

@@ -15,10 +15,10 @@ from noisecloud.sources import survey
 from noisecloud.sources.bias import check_bias, with_bias
 from noisecloud.sources.green import Array, Green
 from noisecloud.sources.modelling import CHUNK, EAGER, as_dask
-from noisecloud.sources.plan import Plan, make_plan
+from noisecloud.sources.plan import SourceSetup, make_plan
 from noisecloud.sources.results import assemble
 from noisecloud.sources.settings import SourceSettings
-from noisecloud.sources.solver import FEWEST_TRACES, Problem, Solution, solve
+from noisecloud.sources.solver import FEWEST_TRACES, Problem, SourceSolution, solve
 from noisecloud.sources.synthesis import basis_spectra
 
 log = logging.getLogger(__name__)
@@ -58,23 +58,25 @@ def invert_sources(cube: xr.Dataset, settings: SourceSettings) -> xr.Dataset:
     return with_bias(result, settings.bias) if settings.bias else result
 
 
-def _problem(plan: Plan, green: Green) -> Problem:
+def _problem(plan: SourceSetup, green: Green) -> Problem:
     tensor = basis_spectra(green, plan.traces, plan.basis)
     gain = green.gain * plan.layout.cell_area
     shared = (plan.frequency, plan.period, gain, plan.spectrum, plan.windows)
     return Problem(tensor, *shared, plan.basis.roughness(), plan.settings)
 
 
-def _solve_block(problem: Problem, ccf: Array) -> list[Solution | None]:
+def _solve_block(problem: Problem, ccf: Array) -> list[SourceSolution | None]:
     return [solve(problem, step.reshape(-1, ccf.shape[-1])) for step in np.moveaxis(ccf, 2, 0)]
 
 
-def _solve_steps(cube: xr.Dataset, plan: Plan, problem: object) -> list[Solution | None]:
+def _solve_steps(
+    cube: xr.Dataset, plan: SourceSetup, problem: object
+) -> list[SourceSolution | None]:
     """Solve every step, in batches, so that the scheduler cannot read far ahead of the work."""
     step_bytes = cube["ccf"].isel(time=0, lag=plan.kept).nbytes
     size = int(np.clip(CHUNK // step_bytes, 1, 4))
     batch = size * max(2 * EAGER // (size * step_bytes), 1)
-    solutions: list[Solution | None] = []
+    solutions: list[SourceSolution | None] = []
     for first in range(0, cube.sizes["time"], batch):
         part = cube[["ccf", "windows"]].isel(time=slice(first, first + batch), lag=plan.kept)
         steps = part["ccf"].where(part["windows"] > 0).data

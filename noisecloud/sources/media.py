@@ -14,7 +14,7 @@ from noisecloud.core.projection import Projection
 from noisecloud.layers.model import read_model
 from noisecloud.layers.waves import Layers, Mode, require_mode, solve_mode
 from noisecloud.sources import acoustic
-from noisecloud.sources.green import Array, Cylindrical, Layout, Speeds, Stored
+from noisecloud.sources.green import Array, Cylindrical, MapGeometry, SimulatedGreen, Speeds
 from noisecloud.sources.inputs import Map, read_velocity
 from noisecloud.sources.settings import MediumSettings
 
@@ -61,7 +61,7 @@ class Uniform:
     def speeds(self, band: tuple[float, float]) -> Speeds:
         return Speeds(self.velocity / band[1], self.velocity, self.velocity)
 
-    def green(self, layout: Layout, frequency: Array) -> Any:
+    def green(self, layout: MapGeometry, frequency: Array) -> Any:
         wavenumber = 2 * np.pi * frequency / self.velocity
         return delayed(partial(Cylindrical, layout, wavenumber, np.full(frequency.size, 0.25)))()
 
@@ -85,7 +85,7 @@ class Layered:
         group = [mode.group_velocity for mode in modes]
         return Speeds(modes[-1].phase_velocity / band[1], min(group), max(group))
 
-    def green(self, layout: Layout, frequency: Array) -> Any:
+    def green(self, layout: MapGeometry, frequency: Array) -> Any:
         phase, group, energy, ellipticity = np.transpose(
             [
                 (mode.phase_velocity, mode.group_velocity, mode.energy, mode.ellipticity)
@@ -115,13 +115,13 @@ class Acoustic:
         slowest, fastest = float(self.velocity.values.min()), float(self.velocity.values.max())
         return Speeds(slowest / band[1], slowest, fastest)
 
-    def duration(self, layout: Layout) -> float:
+    def duration(self, layout: MapGeometry) -> float:
         """Return the time (s) in which the slowest wave gets from any station to any node."""
         east = abs(layout.station_x[:, None] - layout.x[[0, -1]]).max(axis=1)
         north = abs(layout.station_y[:, None] - layout.y[[0, -1]]).max(axis=1)
         return float(np.hypot(east, north).max() / self.velocity.values.min())
 
-    def green(self, layout: Layout, frequency: Array) -> Any:
+    def green(self, layout: MapGeometry, frequency: Array) -> Any:
         acoustic.devito()
         speeds = self.speeds((frequency[0], frequency[-1]))
         mesh = acoustic.Mesh.around(layout, speeds.wavelength)
@@ -150,7 +150,9 @@ class Acoustic:
             partial(acoustic.Simulation, mesh, velocity, step, duration, frequency)
         )()
         places = zip(layout.station_x, layout.station_y, strict=True)
-        return delayed(Stored)([delayed(acoustic.Simulation.run)(simulation, *at) for at in places])
+        return delayed(SimulatedGreen)(
+            [delayed(acoustic.Simulation.run)(simulation, *at) for at in places]
+        )
 
     def variables(self) -> dict[str, Any]:
         x, y, values = self.velocity

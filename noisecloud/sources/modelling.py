@@ -14,16 +14,23 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from noisecloud.core.attributes import derive, provenance
+from noisecloud.core.axes import is_even
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.projection import Projection
 from noisecloud.core.settings import takes
 from noisecloud.cube.making import make_cube
 from noisecloud.sources import media
-from noisecloud.sources.green import Array, Green, Layout
-from noisecloud.sources.inputs import MOST_NODES, Map, bandwidth, in_metres, is_even, read_spectrum
+from noisecloud.sources.green import Array, Green, MapGeometry
+from noisecloud.sources.inputs import MOST_NODES, Map, bandwidth, in_metres, read_spectrum
 from noisecloud.sources.settings import ModelSettings
-from noisecloud.sources.synthesis import Traces, cross_spectra, harmonics, list_traces, to_lags
+from noisecloud.sources.synthesis import (
+    ModelledTraces,
+    cross_spectra,
+    harmonics,
+    list_traces,
+    to_lags,
+)
 from noisecloud.stations.reading import read_positions
 
 log = logging.getLogger(__name__)
@@ -51,7 +58,7 @@ def model_correlations(source: xr.DataArray, settings: ModelSettings) -> xr.Data
     projection = _projection(source, positions)
     maps = in_metres(source, "source", projection, extend=False)
     time = _times(source)
-    layout = Layout(*_even_axes(maps), *projection.to_metres(positions))
+    layout = MapGeometry(*_even_axes(maps), *projection.to_metres(positions))
     _doubt_unit(layout)
     spectrum = read_spectrum(settings.spectrum)
     if len(spectrum.power) > 1 and not np.array_equal(settings.spectrum["time"], time):
@@ -91,7 +98,12 @@ def model_correlations(source: xr.DataArray, settings: ModelSettings) -> xr.Data
 
 
 def model_spectra(
-    medium: media.Medium, layout: Layout, traces: Traces, frequency: Array, power: Array, maps: Any
+    medium: media.Medium,
+    layout: MapGeometry,
+    traces: ModelledTraces,
+    frequency: Array,
+    power: Array,
+    maps: Any,
 ) -> Array:
     """Return C(trace, time, frequency × part) for maps([time,] y, x) and power(time, frequency)."""
     nodes = layout.x.size * layout.y.size
@@ -141,7 +153,7 @@ def _check_maps(maps: Array) -> None:
         )
 
 
-def _spectra(traces: Traces, green: Green, maps: Array) -> Array:
+def _spectra(traces: ModelledTraces, green: Green, maps: Array) -> Array:
     flat = maps.reshape(len(maps), -1).astype(float)
     spectra = cross_spectra(green, traces, np.nan_to_num(flat))
     spectra[:, np.isnan(flat[:, 0])] = np.nan
@@ -185,7 +197,7 @@ def _even_axes(maps: Map) -> tuple[Array, Array]:
     return x, y
 
 
-def _doubt_unit(layout: Layout) -> None:
+def _doubt_unit(layout: MapGeometry) -> None:
     """A small patch of sources is possible, but a map in km or degrees is likelier."""
     width = max(np.ptp(layout.x), np.ptp(layout.y))
     aperture = max(np.ptp(layout.station_x), np.ptp(layout.station_y))
@@ -212,7 +224,7 @@ def _lags(given: Any, longest: float, highest: float) -> Array:
         media.check_memory(1e3 * count, "The lags", "Give `lag`; speeds are in m/s.")
         return np.arange(-count, count + 1) / (8 * highest)
     lag = np.asarray(given)
-    if lag.dtype.kind not in "fiu" or lag.ndim != 1 or lag.size < 2 or not is_even(lag):
+    if lag.dtype.kind not in "fiu" or not is_even(lag):
         raise InputError(
             "lag must be evenly spaced, increasing values in s, such as np.arange(-200, 201) / 4."
         )

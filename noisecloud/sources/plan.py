@@ -8,24 +8,25 @@ import numpy as np
 import xarray as xr
 
 from noisecloud.core.attributes import derive
+from noisecloud.core.axes import is_even
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.projection import Projection, extent_around, grid_axes
+from noisecloud.cube.defaults import check_band
 from noisecloud.dsp.filters import band_gain, band_support
 from noisecloud.sources import media, survey
 from noisecloud.sources.basis import REACH, Basis, GridBasis, RingBasis
 from noisecloud.sources.energy import Windows
-from noisecloud.sources.green import Array, Layout, Speeds
+from noisecloud.sources.green import Array, MapGeometry, Speeds
 from noisecloud.sources.inputs import (
     MOST_NODES,
     SLOWEST,
     Spectrum,
     bandwidth,
-    is_even,
     read_spectrum,
 )
 from noisecloud.sources.settings import SourceSettings
-from noisecloud.sources.synthesis import Traces, harmonics, list_traces
+from noisecloud.sources.synthesis import ModelledTraces, harmonics, list_traces
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,7 @@ MOST_FUNCTIONS = 10_000
 
 
 @dataclass(frozen=True)
-class Plan:
+class SourceSetup:
     """All that is fixed before the work. `settings` has its derived defaults filled in.
 
     kept: the lags that are read. spectrum: the one given, times the band's gain, at `frequency`.
@@ -47,9 +48,9 @@ class Plan:
     positions: Positions
     projection: Projection
     medium: media.Medium
-    layout: Layout
+    layout: MapGeometry
     basis: Basis
-    traces: Traces
+    traces: ModelledTraces
     windows: Windows
     kept: slice
     period: float
@@ -65,7 +66,7 @@ def paired_stations(dataset: xr.Dataset) -> tuple[list[str], Any, Any]:
     return labels.tolist(), a, b
 
 
-def make_plan(cube: xr.Dataset, settings: SourceSettings) -> Plan:
+def make_plan(cube: xr.Dataset, settings: SourceSettings) -> SourceSetup:
     """Plan the inversion of a cube from `survey.select_traces`."""
     labels, a, b = paired_stations(cube)
     positions = Positions.of(cube) if "station" in cube.dims else Positions((), {})
@@ -85,6 +86,8 @@ def make_plan(cube: xr.Dataset, settings: SourceSettings) -> Plan:
         )
     nyquist = 0.5 / (lag[1] - lag[0])
 
+    if settings.band:
+        check_band(settings.band, cube, lag, "invert_sources")
     band, shape = _band(cube, settings, nyquist)
     speeds = medium.speeds(band)
     typical = np.sqrt(speeds.slowest * speeds.fastest)
@@ -107,13 +110,13 @@ def make_plan(cube: xr.Dataset, settings: SourceSettings) -> Plan:
     settings = derive(settings, medium=settings.kind, band=band, components=components)
     settings, basis = _basis(settings, east, north, speeds, windows.last.size)
     media.check_spacing(basis.x[1] - basis.x[0], speeds, band[1], "lower the band")
-    layout = Layout(basis.x, basis.y, east, north)
+    layout = MapGeometry(basis.x, basis.y, east, north)
     traces = list_traces(a, b, components if settings.kind == "layered" else None, layout)
     _check_size(cube, settings, basis, traces, frequency.size, windows.lag.size)
     settings = derive(settings, damping=_rounded(np.sqrt(0.7 / basis.size)))
     given = None if settings.spectrum is None else spectrum
     parts = (medium, layout, basis, traces, windows, kept, period, frequency, given)
-    return Plan(settings, positions, projection, *parts)
+    return SourceSetup(settings, positions, projection, *parts)
 
 
 def _rounded(value: float) -> float:
@@ -134,18 +137,6 @@ def _band(
 ) -> tuple[tuple[float, float], Spectrum]:
     """Return the band, and the spectrum that was given or else that of the traces."""
     filtered = cube.attrs.get("band", 0)
-    if settings.band and settings.band[1] > nyquist:
-        raise InputError(
-            f"band = {list(settings.band)} Hz reaches above the cube's Nyquist frequency of "
-            f"{nyquist:g} Hz. Lower it."
-        )
-    if settings.band and np.size(filtered) == 2:
-        low, high = filtered
-        if settings.band[0] >= high or settings.band[1] <= low:
-            raise InputError(
-                f"band = {list(settings.band)} Hz lies outside the cube's band, {low:g} to "
-                f"{high:g} Hz. Choose a part of that."
-            )
     given = None if settings.spectrum is None else read_spectrum(settings.spectrum)
     if given and len(given.power) > 1:
         raise InputError("spectrum must not depend on time. Leave it out to estimate each step's.")
@@ -232,7 +223,7 @@ def _check_size(
     cube: xr.Dataset,
     settings: SourceSettings,
     basis: Basis,
-    traces: Traces,
+    traces: ModelledTraces,
     frequencies: int,
     lags: int,
 ) -> None:

@@ -15,16 +15,16 @@ from noisecloud.cube.shape import DIMS, WINDOWS_ATTRS
 from noisecloud.sources.basis import Basis, RingBasis
 from noisecloud.sources.green import Array, Green
 from noisecloud.sources.modelling import CHUNK, EAGER, as_dask, expand
-from noisecloud.sources.plan import Plan
-from noisecloud.sources.solver import Solution
-from noisecloud.sources.synthesis import Traces, kernels, to_lags
+from noisecloud.sources.plan import SourceSetup
+from noisecloud.sources.solver import SourceSolution
+from noisecloud.sources.synthesis import ModelledTraces, kernels, to_lags
 
 MAP = ("time", "y", "x")
 BRANCHES = (*DIMS[:3], "branch")
 
 
 def assemble(
-    cube: xr.Dataset, plan: Plan, solutions: Sequence[Solution | None], green: Any
+    cube: xr.Dataset, plan: SourceSetup, solutions: Sequence[SourceSolution | None], green: Any
 ) -> xr.Dataset:
     """Gather the steps' solutions; `green` is the task that gives the Green's functions."""
     settings, shape = plan.settings, (cube.sizes["pair"], cube.sizes["component"])
@@ -132,12 +132,14 @@ def _maps(basis: Basis, weights: Array, *, relative: bool) -> Any:
     return lazy.map_blocks(function, new_axis=2, chunks=chunks, meta=np.empty((0, 0, 0)))
 
 
-def _kernel_block(traces: Traces, shape: tuple[int, ...], slopes: Array, green: Green) -> Array:
+def _kernel_block(
+    traces: ModelledTraces, shape: tuple[int, ...], slopes: Array, green: Green
+) -> Array:
     flat = slopes.reshape(len(traces.a), -1, slopes.shape[-1])
     return kernels(green, traces, flat, shape[-2] * shape[-1]).reshape(shape)
 
 
-def _kernels(plan: Plan, green: Any, slopes: Array) -> da.Array:
+def _kernels(plan: SourceSetup, green: Any, slopes: Array) -> da.Array:
     """Return the lazy kernels, from slopes(pair, component, time, branch, frequency × part)."""
     pairs, components, steps = slopes.shape[:3]
     grid = (plan.layout.y.size, plan.layout.x.size)

@@ -39,7 +39,7 @@ class Problem:
     settings: SourceSettings
 
 
-class Solution(NamedTuple):
+class SourceSolution(NamedTuple):
     """One step's result. The modelled spectra are spectrum × gain × (tensor @ weights)."""
 
     weights: Array  # (function,): m², in the data's unit
@@ -53,7 +53,7 @@ class Solution(NamedTuple):
     slopes: Array | None  # (trace, branch, frequency × part), if `kernels` are
 
 
-class Fit(NamedTuple):
+class SourceFit(NamedTuple):
     """A model m, with its weighted residuals and their derivative by the tensor's spectra."""
 
     model: Array
@@ -88,22 +88,22 @@ class Energies:
     def predict(self, model: Array) -> tuple[Array, Array]:
         return log_energy(self.spectra(model), self.to_lags, self.branches)
 
-    def fit(self, model: Array) -> Fit:
+    def fit(self, model: Array) -> SourceFit:
         predicted, slopes = self.predict(model)
         residual = self.weight * ((self.observed - predicted) @ self.mix.T)
-        return Fit(model, residual.ravel(), self.weight[..., None] * (self.mix @ slopes))
+        return SourceFit(model, residual.ravel(), self.weight[..., None] * (self.mix @ slopes))
 
-    def by_weights(self, fit: Fit) -> Single:
+    def by_weights(self, fit: SourceFit) -> Single:
         """Return the derivative of the weighted predictions by m²: (measurement, function)."""
         return (fit.slopes.astype(np.float32) @ self.tensor).reshape(-1, fit.model.size)
 
-    def jacobian(self, fit: Fit) -> Single:
+    def jacobian(self, fit: SourceFit) -> Single:
         return self.by_weights(fit) * (2 * fit.model).astype(np.float32)
 
 
 def descend(
-    energies: Energies, fit: Fit, prior: Array, steps: int, tolerance: float
-) -> tuple[Fit, list[float]]:
+    energies: Energies, fit: SourceFit, prior: Array, steps: int, tolerance: float
+) -> tuple[SourceFit, list[float]]:
     """Lower misfit + (m - 1)ᵀ Q (m - 1) / 2, with Q the `prior`; return the fit and each misfit.
 
     Each step solves (JᵀJ + Q + λ) Δm = Jᵀ Δd - Q (m - 1), and λ grows until the step lowers the
@@ -146,7 +146,9 @@ def _first_map(problem: Problem, ccf: Array, used: Mask) -> tuple[Array | None, 
     rows = np.flatnonzero(used)
     rows = rows[np.linspace(0, rows.size - 1, min(rows.size, start.TRACES)).astype(int)]
     windows, tensor = problem.windows, problem.tensor[rows]
-    data = start.Spectra.of(ccf[rows], windows.lag, windows.direct()[rows], problem.frequency)
+    data = start.ObservedSpectra.of(
+        ccf[rows], windows.lag, windows.direct()[rows], problem.frequency
+    )
     if problem.spectrum is None:
         spectrum = start.fit_spectrum(data, tensor.sum(axis=2).astype(float))
     else:
@@ -163,7 +165,7 @@ def _first_map(problem: Problem, ccf: Array, used: Mask) -> tuple[Array | None, 
     )
 
 
-def solve(problem: Problem, ccf: Array) -> Solution | None:
+def solve(problem: Problem, ccf: Array) -> SourceSolution | None:
     """Invert ccf(trace, lag), with NaN for a missing trace. None if too few traces have data."""
     settings, windows = problem.settings, problem.windows
     assert settings.band and settings.damping is not None
@@ -213,7 +215,7 @@ def solve(problem: Problem, ccf: Array) -> Solution | None:
     power = spectrum / problem.gain
     factor = 1 / power.max() if problem.spectrum is None else problem.spectrum.max() / power.max()
     blank = np.where(used, 1, np.nan)[:, None]
-    return Solution(
+    return SourceSolution(
         weights=scale / factor * model**2,
         spectrum=factor * power,
         misfit=np.array(history + more),

@@ -19,7 +19,7 @@ SMOOTHING = 0.01
 ROUNDS, ADMM_STEPS = 4, 60
 
 
-class Spectra(NamedTuple):
+class ObservedSpectra(NamedTuple):
     """The data in the model's terms, each (trace, frequency × part).
 
     observed: the spectra of the direct waves. derivative: theirs by frequency.
@@ -32,7 +32,7 @@ class Spectra(NamedTuple):
     noise: Array
 
     @classmethod
-    def of(cls, ccf: Array, lag: Array, direct: Mask, frequency: Array) -> "Spectra":
+    def of(cls, ccf: Array, lag: Array, direct: Mask, frequency: Array) -> "ObservedSpectra":
         """Transform ccf(trace, lag), which holds only noise where `direct` is false."""
         transform = waves(frequency, lag).T
         lengths = np.minimum(direct.sum(axis=1) / np.maximum((~direct).sum(axis=1), 1), 4)
@@ -45,7 +45,7 @@ def _power(spectra: Array) -> Array:
     return (spectra.reshape(len(spectra), -1, 2) ** 2).sum(axis=2)
 
 
-def fit_spectrum(data: Spectra, modelled: Array) -> Array:
+def fit_spectrum(data: ObservedSpectra, modelled: Array) -> Array:
     """Return the P(f) by which modelled spectra get the mean power of the observed ones.
 
     Dividing by the modelled power removes the colour that propagation adds.
@@ -81,7 +81,7 @@ def _norm(spectra: Array) -> Array:
 
 def fit_waveforms(
     tensor: Single,
-    data: Spectra,
+    data: ObservedSpectra,
     spectrum: Array,
     roughness: Array,
     *,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from noisecloud.sources.basis import Basis
-from noisecloud.sources.green import Array, Fields, Green, Index, Layout
+from noisecloud.sources.green import Array, Fields, Green, Index, MapGeometry
 
 Single = NDArray[np.float32]
 
@@ -19,7 +19,7 @@ Single = NDArray[np.float32]
 PIECE = 2**17
 
 
-class Traces(NamedTuple):
+class ModelledTraces(NamedTuple):
     """The correlations to model, one for each pair and component.
 
     a, b: rows of the two stations. at_a, at_b: (trace, channel), the direction of each sensor.
@@ -30,15 +30,17 @@ class Traces(NamedTuple):
     at_a: Single
     at_b: Single
 
-    def select(self, rows: Index | slice) -> "Traces":
-        return Traces(self.a[rows], self.b[rows], self.at_a[rows], self.at_b[rows])
+    def select(self, rows: Index | slice) -> "ModelledTraces":
+        return ModelledTraces(self.a[rows], self.b[rows], self.at_a[rows], self.at_b[rows])
 
 
-def list_traces(a: Index, b: Index, components: Sequence[str] | None, layout: Layout) -> Traces:
+def list_traces(
+    a: Index, b: Index, components: Sequence[str] | None, layout: MapGeometry
+) -> ModelledTraces:
     """Return the traces of pairs (a, b), components varying fastest; None for a scalar wave."""
     if components is None:
         ones = np.ones((len(a), 1), np.float32)
-        return Traces(a, b, ones, ones)
+        return ModelledTraces(a, b, ones, ones)
     east, north = layout.station_x, layout.station_y
     azimuth = np.arctan2(east[b] - east[a], north[b] - north[a])
     cos, sin, zero = np.cos(azimuth), np.sin(azimuth), np.zeros(len(a))
@@ -55,7 +57,7 @@ def list_traces(a: Index, b: Index, components: Sequence[str] | None, layout: La
         .reshape(-1, 3)
         for side in (0, 1)
     )
-    return Traces(np.repeat(a, len(components)), np.repeat(b, len(components)), at_a, at_b)
+    return ModelledTraces(np.repeat(a, len(components)), np.repeat(b, len(components)), at_a, at_b)
 
 
 def harmonics(period: float, lowest: float, highest: float) -> Array:
@@ -74,7 +76,7 @@ def to_lags(frequency: Array, period: float, lag: Array, reach: float) -> Array:
     return 2 / period * waves(frequency, lag) * (abs(lag) <= reach)
 
 
-def products(fields: Fields, traces: Traces) -> Fields:
+def products(fields: Fields, traces: ModelledTraces) -> Fields:
     """Return conj(G_a) G_b as (trace, node), from the fields of one frequency."""
     if fields.shape[1] == 1:
         first, second = fields[traces.a, 0], fields[traces.b, 0]
@@ -86,7 +88,7 @@ def products(fields: Fields, traces: Traces) -> Fields:
     return first
 
 
-def cross_spectra(green: Green, traces: Traces, maps: Array) -> Array:
+def cross_spectra(green: Green, traces: ModelledTraces, maps: Array) -> Array:
     """Return Σ conj(G_a) G_b σ as (trace, time, frequency, part), for maps(time, node) ≥ 0."""
     nodes = np.flatnonzero(maps.any(axis=0))
     spectra = np.zeros((len(traces.a), len(maps), green.gain.size), complex)
@@ -107,7 +109,7 @@ def cross_spectra(green: Green, traces: Traces, maps: Array) -> Array:
     return spectra.view(float).reshape(*spectra.shape, 2)
 
 
-def basis_spectra(green: Green, traces: Traces, basis: Basis) -> Single:
+def basis_spectra(green: Green, traces: ModelledTraces, basis: Basis) -> Single:
     """Return Σ conj(G_a) G_b B_j, without the gain, as (trace, frequency × part, function)."""
     count, nodes = len(traces.a), basis.nodes
     tensor = np.empty((count, green.gain.size, 2, basis.size), np.float32)
@@ -119,7 +121,7 @@ def basis_spectra(green: Green, traces: Traces, basis: Basis) -> Single:
     return tensor.reshape(count, -1, basis.size)
 
 
-def kernels(green: Green, traces: Traces, slopes: Array, nodes: int) -> Array:
+def kernels(green: Green, traces: ModelledTraces, slopes: Array, nodes: int) -> Array:
     """Return each measurement's derivative by σ at each node, as (trace, branch, node).
 
     slopes: (trace, branch, frequency × part), its derivative by the spectra without the gain.

@@ -14,7 +14,7 @@ from noisecloud.archive.access import Access, without_credentials
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.omissions import Omission
 from noisecloud.stations import sac as sac_headers
-from noisecloud.stations.inventory import Epoch, Records
+from noisecloud.stations.inventory import Epoch, RawMetadata
 from noisecloud.stations.seed import read_seed
 from noisecloud.stations.stationxml import read_xml
 from noisecloud.stations.table import read_station_table
@@ -40,7 +40,7 @@ def format_of(start: bytes) -> str | None:
     return None if len(re.findall("[\x00-\x08]", text)) > 2 + len(text) / 50 else "table"
 
 
-def read_files(source: str, options: Mapping[str, Any] | None = None) -> Records:
+def read_files(source: str, options: Mapping[str, Any] | None = None) -> RawMetadata:
     """Read a file, a folder or a glob, local or an fsspec URL.
 
     Among several files, one that cannot be read is an omission; alone, it is an error.
@@ -49,7 +49,7 @@ def read_files(source: str, options: Mapping[str, Any] | None = None) -> Records
     """
     shown = without_credentials(source)
     system, paths = _list(source, shown, options or {})
-    records, foreign = Records(), []
+    records, foreign = RawMetadata(), []
     from_sac: list[Epoch] = []
     for path in paths:
         name = shown if len(paths) == 1 and system else path
@@ -143,7 +143,7 @@ def _take(file: IO[bytes], size: int) -> bytes:
     return b"".join(pieces)
 
 
-def _read(system: Any, path: str, name: str, *, alone: bool) -> tuple[str | None, Records]:
+def _read(system: Any, path: str, name: str, *, alone: bool) -> tuple[str | None, RawMetadata]:
     with opened(system, path, name) as file:
         content = _take(file, _START)
         form = format_of(content)
@@ -152,7 +152,7 @@ def _read(system: Any, path: str, name: str, *, alone: bool) -> tuple[str | None
         if form is None:
             if alone and content.startswith((b"PK", b"\xd0\xcf")):
                 decode(content, name)  # Refuses a workbook in so many words.
-            return None, Records()
+            return None, RawMetadata()
         limit = MOST_BYTES if form == "table" else MOST_RESPONSE_BYTES
         content += _take(file, limit)
     if len(content) > limit:

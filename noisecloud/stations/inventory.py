@@ -20,7 +20,7 @@ _METRES = {"M": 1.0, "CM": 1e-2, "MM": 1e-3, "UM": 1e-6, "NM": 1e-9}
 _PER_TIME = {"": "M", "/S": "M/S"} | dict.fromkeys(("/S**2", "/S^2", "/S2", "/S/S"), "M/S**2")
 
 
-class Stage(NamedTuple):
+class ResponseStage(NamedTuple):
     """One stage of a response, as the SEED manual (version 2.4, appendix C) defines it.
 
     kind: "laplace" (poles and zeros in rad/s), "hertz", "z", "analog" and "analog-hertz"
@@ -46,7 +46,7 @@ class Stage(NamedTuple):
 class Response(NamedTuple):
     """The stages, the unit that the first takes in, and the frequency of the sensitivity (Hz)."""
 
-    stages: tuple[Stage, ...]
+    stages: tuple[ResponseStage, ...]
     units: str | None
     frequency: float | None
 
@@ -77,7 +77,7 @@ class Epoch:
         return hashlib.sha256(content.encode()).hexdigest()[:24]
 
 
-class Site(NamedTuple):
+class StationSite(NamedTuple):
     """Where a station, or one of its locations, has stood since `start` (ns).
 
     east, north: longitude and latitude if `geographic`, else x and y (m); NaN if unknown.
@@ -95,14 +95,14 @@ class Site(NamedTuple):
 
 
 @dataclass
-class Records:
+class RawMetadata:
     """All that the files of one source say, before it is checked and merged."""
 
-    sites: list[Site] = field(default_factory=list)
+    sites: list[StationSite] = field(default_factory=list)
     epochs: list[Epoch] = field(default_factory=list)
     omissions: list[Omission] = field(default_factory=list)
 
-    def add(self, other: "Records") -> None:
+    def add(self, other: "RawMetadata") -> None:
         """Take in the records of another file."""
         self.sites += other.sites
         self.epochs += other.epochs

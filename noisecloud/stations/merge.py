@@ -11,15 +11,15 @@ from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import METRES_PER_DEGREE, Positions
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND, iso
-from noisecloud.stations.inventory import ALWAYS, FOREVER, Epoch, Site
+from noisecloud.stations.inventory import ALWAYS, FOREVER, Epoch, StationSite
 
 # Positions closer than this are one: SAC's float32 holds a longitude to about 1 m.
 _SAME_DEGREES, _SAME_METRES = 2.0, 1e-3
 
 
-def merge_sites(sites: list[Site], omissions: list[Omission]) -> Positions:
+def merge_sites(sites: list[StationSite], omissions: list[Omission]) -> Positions:
     """Check the sites, and keep the latest position of each label."""
-    by_label: dict[str, list[Site]] = defaultdict(list)
+    by_label: dict[str, list[StationSite]] = defaultdict(list)
     for site in map(_checked, sites):
         by_label[site.label].append(site)
     kinds = {site.geographic: site for site in sites if _placed(site)}
@@ -46,11 +46,11 @@ def merge_sites(sites: list[Site], omissions: list[Omission]) -> Positions:
     return Positions(tuple(chosen), columns | ({} if np.isnan(up).all() else {"elevation": up}))
 
 
-def _placed(site: Site) -> bool:
+def _placed(site: StationSite) -> bool:
     return not math.isnan(site.east + site.north)
 
 
-def _checked(site: Site) -> Site:
+def _checked(site: StationSite) -> StationSite:
     where = f"{site.origin}: {site.label}"
     if math.isnan(site.east) != math.isnan(site.north) or any(map(math.isinf, site[1:4])):
         raise InputError(f"{where} lacks one of its coordinates. Give both as numbers, or neither.")
@@ -66,7 +66,7 @@ def _checked(site: Site) -> Site:
     return site._replace(east=site.east - 360) if site.east > 180 else site
 
 
-def _apart(a: Site, b: Site) -> float:
+def _apart(a: StationSite, b: StationSite) -> float:
     """Return the rough distance between two sites in m, or 0 if they count as one."""
     east, north = a.east - b.east, a.north - b.north
     if a.geographic:
@@ -75,7 +75,7 @@ def _apart(a: Site, b: Site) -> float:
     return distance if distance > (_SAME_DEGREES if a.geographic else _SAME_METRES) else 0.0
 
 
-def _latest(sites: list[Site], omissions: list[Omission]) -> Site:
+def _latest(sites: list[StationSite], omissions: list[Omission]) -> StationSite:
     placed = [site for site in sites if _placed(site)] or sites
     last = max(placed, key=lambda site: (site.start, not math.isnan(site.elevation)))
     for other in placed:

@@ -10,7 +10,7 @@ from typing import Any
 from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import Omission
 from noisecloud.stations.files import read_files
-from noisecloud.stations.inventory import Epoch, Records
+from noisecloud.stations.inventory import Epoch, RawMetadata
 from noisecloud.stations.merge import merge_epochs, merge_sites
 from noisecloud.stations.seed import read_inventory
 from noisecloud.stations.table import ANY, read_station_table
@@ -50,7 +50,7 @@ def read_metadata(source: Any, options: Mapping[str, Any] | None = None) -> Meta
     return merged(_records(source, options))
 
 
-def merged(records: Records) -> Metadata:
+def merged(records: RawMetadata) -> Metadata:
     """Check and join records. Labels must match SEED codes, so NET_STA becomes NET.STA."""
     records.sites = [
         site._replace(label=re.sub(r"^([A-Z0-9]{1,2})_([A-Z0-9]{1,5})$", r"\1.\2", site.label))
@@ -70,7 +70,7 @@ def read_positions(source: Any) -> Positions:
     return positions
 
 
-def _records(source: Any, options: Mapping[str, Any] | None = None) -> Records:
+def _records(source: Any, options: Mapping[str, Any] | None = None) -> RawMetadata:
     if isinstance(source, str | os.PathLike):
         return read_files(os.fspath(source), options)
     if hasattr(source, "networks") and hasattr(source, "write"):

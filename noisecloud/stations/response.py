@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from noisecloud.core.errors import InputError
 from noisecloud.core.times import iso
-from noisecloud.stations.inventory import ALWAYS, MOTION, Epoch, Stage, si_units
+from noisecloud.stations.inventory import ALWAYS, MOTION, Epoch, ResponseStage, si_units
 
 Real = NDArray[np.float64]
 Complex = NDArray[np.complex128]
@@ -89,12 +89,12 @@ def _evaluate(epoch: Epoch, frequency: Real) -> Complex:
     return total
 
 
-def _filters(stage: Stage) -> bool:
+def _filters(stage: ResponseStage) -> bool:
     """Whether a stage depends on frequency, unlike a digitiser's single coefficient."""
     return len(stage.top + stage.bottom) > (0 if stage.kind in _ROOTS else 16)
 
 
-def _normalisation(stage: Stage, reference: float) -> float:
+def _normalisation(stage: ResponseStage, reference: float) -> float:
     """Return the factor that makes the stage's modulus 1 where its gain is given.
 
     Like evalresp, trust the file's own factor if that is at the sensitivity's frequency.
@@ -110,7 +110,7 @@ def _normalisation(stage: Stage, reference: float) -> float:
     return stage.factor
 
 
-def _transfer(stage: Stage, frequency: Real) -> Complex:
+def _transfer(stage: ResponseStage, frequency: Real) -> Complex:
     """Return a stage's transfer function without its gain and its normalisation."""
     top, bottom = np.frombuffer(stage.top, complex), np.frombuffer(stage.bottom, complex)
     values = np.ones(frequency.shape, complex)

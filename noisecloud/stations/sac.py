@@ -11,14 +11,14 @@ from noisecloud.stations.inventory import (
     ALWAYS,
     FOREVER,
     Epoch,
-    Records,
-    Site,
+    RawMetadata,
+    StationSite,
     label_of,
     location_code,
 )
 
 
-def read_sac(header: Mapping[str, Any], name: str) -> Records:
+def read_sac(header: Mapping[str, Any], name: str) -> RawMetadata:
     """Read one header. Its epoch starts with the file's first sample and has no end."""
     network, station, location, channel = header["seed_id"].split(".")
     location = location_code(location)
@@ -30,9 +30,9 @@ def read_sac(header: Mapping[str, Any], name: str) -> Records:
     if start is None or not ALWAYS < start < FOREVER:
         start = ALWAYS
     label = label_of(network, station, location)
-    site = Site(label, east, north, up, name, start=start, implied=bool(location))
+    site = StationSite(label, east, north, up, name, start=start, implied=bool(location))
     epoch = Epoch(f"{network}.{station}.{location}.{channel}", start, azimuth=azimuth, dip=dip)
-    return Records([site], [epoch])
+    return RawMetadata([site], [epoch])
 
 
 def joined(epochs: list[Epoch]) -> list[Epoch]:

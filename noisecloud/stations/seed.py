@@ -8,7 +8,7 @@ import warnings
 from typing import Any
 
 from noisecloud.core.errors import InputError
-from noisecloud.stations.inventory import Records
+from noisecloud.stations.inventory import RawMetadata
 from noisecloud.stations.stationxml import read_xml
 
 log = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 _NO_ELEVATION = 123456.0
 
 
-def read_seed(content: bytes, name: str, form: str) -> Records:
+def read_seed(content: bytes, name: str, form: str) -> RawMetadata:
     """Read the content of a file whose `form` is "SEED" or "RESP"."""
     import obspy
 
@@ -39,7 +39,7 @@ def read_seed(content: bytes, name: str, form: str) -> Records:
     return records
 
 
-def read_inventory(inventory: Any, name: str) -> Records:
+def read_inventory(inventory: Any, name: str) -> RawMetadata:
     """Read an `obspy.Inventory`."""
     buffer = io.BytesIO()
     inventory.write(buffer, format="STATIONXML")

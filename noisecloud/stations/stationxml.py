@@ -12,10 +12,10 @@ from noisecloud.stations.inventory import (
     ALWAYS,
     FOREVER,
     Epoch,
-    Records,
+    RawMetadata,
     Response,
-    Site,
-    Stage,
+    ResponseStage,
+    StationSite,
     instant,
     label_of,
     location_code,
@@ -32,11 +32,11 @@ _POLE_KINDS = {
 _ANALOG_KINDS = {"ANALOG (RADIANS/SECOND)": "analog", "ANALOG (HERTZ)": "analog-hertz"}
 
 
-def read_xml(text: str, name: str) -> Records:
+def read_xml(text: str, name: str) -> RawMetadata:
     """Read the decoded content of the StationXML file `name`."""
-    records = Records()
+    records = RawMetadata()
     # A network repeats a few filters, each of hundreds of coefficients.
-    shared: dict[Stage, Stage] = {}
+    shared: dict[ResponseStage, ResponseStage] = {}
     for network, station in stations_in(text, name):
         try:
             records.add(_station(network.get("code", "").strip(), station, name, shared))
@@ -101,17 +101,19 @@ def span(node: Element) -> tuple[int, int]:
     return instant(start, ALWAYS), instant(end, FOREVER)
 
 
-def _site(node: Element, label: str, name: str, *, implied: bool) -> Site:
+def _site(node: Element, label: str, name: str, *, implied: bool) -> StationSite:
     east, north, up = (
         math.nan if (value := _number(node, tag)) is None else value
         for tag in ("Longitude", "Latitude", "Elevation")
     )
-    return Site(label, east, north, up, name, start=span(node)[0], implied=implied)
+    return StationSite(label, east, north, up, name, start=span(node)[0], implied=implied)
 
 
-def _station(network: str, station: Element, name: str, shared: dict[Stage, Stage]) -> Records:
+def _station(
+    network: str, station: Element, name: str, shared: dict[ResponseStage, ResponseStage]
+) -> RawMetadata:
     code = station.get("code", "").strip()
-    records = Records([_site(station, label_of(network, code), name, implied=False)])
+    records = RawMetadata([_site(station, label_of(network, code), name, implied=False)])
     for channel in station.iterfind("Channel"):
         location = location_code(channel.get("locationCode", ""))
         seed_id = ".".join([network, code, location, channel.get("code", "").strip()])
@@ -130,7 +132,7 @@ def _station(network: str, station: Element, name: str, shared: dict[Stage, Stag
 
 
 def _response(
-    channel: Element, shared: dict[Stage, Stage]
+    channel: Element, shared: dict[ResponseStage, ResponseStage]
 ) -> tuple[float | None, str | None, Response | None]:
     node = channel.find("Response")
     if node is None:
@@ -139,7 +141,7 @@ def _response(
     nodes = sorted(node.iterfind("Stage"), key=lambda stage: int(stage.get("number", 0)))
     stages = tuple(shared.setdefault(stage, stage) for stage in _stages(nodes))
     if not stages and node.find("InstrumentPolynomial") is not None:
-        stages = (Stage("polynomial", None, None),)
+        stages = (ResponseStage("polynomial", None, None),)
     first = (nodes[0].findtext("*/InputUnits/Name") or "").strip() if nodes else ""
     frequency = _number(node, "InstrumentSensitivity/Frequency")
     response = Response(stages, (first or overall).upper() or None, frequency) if stages else None
@@ -154,7 +156,7 @@ def _roots(parent: Element, tag: str) -> bytes:
     return (_values(parent, f"{tag}/Real") + 1j * _values(parent, f"{tag}/Imaginary")).tobytes()
 
 
-def _stages(nodes: list[Element]) -> Iterator[Stage]:
+def _stages(nodes: list[Element]) -> Iterator[ResponseStage]:
     """Read the stages; one that states no sampling rate runs at the rate that it is handed."""
     rate = None
     for node in nodes:
@@ -164,8 +166,8 @@ def _stages(nodes: list[Element]) -> Iterator[Stage]:
         rate = rate and rate / (_number(node, "Decimation/Factor") or 1)
 
 
-def _stage(node: Element) -> Stage:
-    stage = Stage(
+def _stage(node: Element) -> ResponseStage:
+    stage = ResponseStage(
         "polynomial" if node.find("Polynomial") is not None else "gain",
         _number(node, "StageGain/Value"),
         _number(node, "StageGain/Frequency"),

@@ -12,15 +12,15 @@ from noisecloud.stations.inventory import (
     ALWAYS,
     FOREVER,
     Epoch,
-    Records,
-    Site,
+    RawMetadata,
+    StationSite,
     instant,
     label_of,
     location_code,
     si_sensitivity,
 )
 from noisecloud.tables.cells import to_dates
-from noisecloud.tables.reading import Table, Text, read_table
+from noisecloud.tables.reading import TableColumns, Text, read_table
 
 #: Stands in an epoch's code for a part that the table does not give.
 ANY = "*"
@@ -51,7 +51,7 @@ _UNITS = dict.fromkeys(("x", "y", "elevation"), "m") | dict.fromkeys(
 )
 
 
-def read_station_table(source: Any) -> Records:
+def read_station_table(source: Any) -> RawMetadata:
     """Read a `Text` or a DataFrame with one row for each station, or for each channel epoch."""
     if isinstance(source, Text) and re.match(r"#\s*Network\s*\|\s*Description", source.content):
         raise InputError(
@@ -69,7 +69,7 @@ def read_station_table(source: Any) -> Records:
     geographic = _is_geographic(table)
     if not geographic and isinstance(source, Text):
         _refuse_degrees(table)
-    records = Records()
+    records = RawMetadata()
     codes = _codes(table, records)
     labels = [
         station if network is None else label_of(network, station, location or "")
@@ -85,7 +85,7 @@ def read_station_table(source: Any) -> Records:
         position = value[east], value[north], value["elevation"]
         implied = bool(channel and location and network is not None)
         records.sites.append(
-            Site(labels[row], *position, table.where(row), geographic, starts[row], implied)
+            StationSite(labels[row], *position, table.where(row), geographic, starts[row], implied)
         )
         azimuth, dip = (value[n] if math.isfinite(value[n]) else None for n in ("azimuth", "dip"))
         if channel:
@@ -100,7 +100,7 @@ def read_station_table(source: Any) -> Records:
     return records
 
 
-def _is_geographic(table: Table) -> bool:
+def _is_geographic(table: TableColumns) -> bool:
     """Choose between degrees and metres; degrees win where the table fills both."""
     kinds = [("latitude", "longitude"), ("x", "y")]
     whole = [kind for kind in kinds if all(name in table for name in kind)]
@@ -113,7 +113,7 @@ def _is_geographic(table: Table) -> bool:
     return (filled or whole or kinds)[0] == kinds[0]
 
 
-def _refuse_degrees(table: Table) -> None:
+def _refuse_degrees(table: TableColumns) -> None:
     """Catch longitude and latitude under the headers x and y, as GIS and MSNoise write them."""
     points = np.array([table["x"], table["y"]])
     points = points[:, np.isfinite(points).all(axis=0)]
@@ -126,7 +126,7 @@ def _refuse_degrees(table: Table) -> None:
         )
 
 
-def _codes(table: Table, records: Records) -> list[tuple[str | None, str, str | None]]:
+def _codes(table: TableColumns, records: RawMetadata) -> list[tuple[str | None, str, str | None]]:
     """Return each row's network, station and location; None where the table gives none."""
     rows = len(table["station"])
     networks = table.get("network", [""] * rows)
@@ -159,7 +159,7 @@ def _codes(table: Table, records: Records) -> list[tuple[str | None, str, str | 
     return codes
 
 
-def _times(table: Table, name: str, default: int, wanted: bool) -> list[int]:
+def _times(table: TableColumns, name: str, default: int, wanted: bool) -> list[int]:
     if not wanted or name not in table:
         return [default] * len(table["station"])
     times = to_dates(table[name].tolist(), lambda row: f"{table.where(row)}, column {name!r}")

@@ -30,7 +30,7 @@ class Text(NamedTuple):
     content: str
 
 
-class Table(dict[str, np.ndarray]):
+class TableColumns(dict[str, np.ndarray]):
     """The columns that were found, by name. `units` has the unit of each that states one."""
 
     def __init__(self, name: str, places: Sequence[str]) -> None:
@@ -44,7 +44,7 @@ class Table(dict[str, np.ndarray]):
         return f"{self.name}, {self.places[row]}"
 
 
-class _Grid(NamedTuple):
+class _Cells(NamedTuple):
     name: str
     header: list[str]
     rows: list[list[str]]
@@ -60,7 +60,7 @@ def read_table(
     dates: Aliases | None = None,
     required: Collection[str] = (),
     units: Mapping[str, str] | None = None,
-) -> Table:
+) -> TableColumns:
     """Read the named columns of a file, a DataFrame or a dict of columns; others are ignored.
 
     what: the table's role, for messages, such as "model".
@@ -95,7 +95,7 @@ def read_table(
     if not grid.rows:
         raise InputError(f"{grid.name} has no rows below its header. Add the rows of the {what}.")
 
-    table = Table(grid.name, grid.places)
+    table = TableColumns(grid.name, grid.places)
     cells = {name: [row[column] for row in grid.rows] for name, column in index.items()}
     marks = decimal_marks([cell for name in numeric for cell in cells[name]])
     for name, column in cells.items():
@@ -157,7 +157,7 @@ def _match(header: Sequence[str], wanted: Aliases) -> dict[str, list[tuple[int, 
 
 
 def _check_header(
-    grid: _Grid, found: Mapping[str, list], what: str, wanted: Aliases, required: Collection[str]
+    grid: _Cells, found: Mapping[str, list], what: str, wanted: Aliases, required: Collection[str]
 ) -> None:
     missing = [name for name in required if name not in found]
     if missing or not found:
@@ -199,7 +199,7 @@ def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         number = reader.line_num + 1
 
 
-def _parse(source: Text, wanted: Aliases, required: Collection[str]) -> _Grid:
+def _parse(source: Text, wanted: Aliases, required: Collection[str]) -> _Cells:
     """Find the separator and the header line that give the most of the wanted columns."""
     name, text = source
     if not text.strip():
@@ -218,7 +218,7 @@ def _parse(source: Text, wanted: Aliases, required: Collection[str]) -> _Grid:
         if any(header) and rank > best[0]:
             best = (rank, separator, number, header)
     score, separator, first, header = best
-    grid = _Grid(name, header, [], [])
+    grid = _Cells(name, header, [], [])
     if score[0] < len(required) or not any(score[1:2]):
         return grid
     try:
@@ -251,7 +251,7 @@ def _fit(cells: list[str], header: list[str], separator: str, where: str) -> lis
     return (cells + [""] * len(header))[: len(header)]
 
 
-def _frame(source: Any, what: str, wanted: Aliases, time_name: str) -> _Grid:
+def _frame(source: Any, what: str, wanted: Aliases, time_name: str) -> _Cells:
     import pandas as pd
 
     if not isinstance(source, pd.DataFrame | pd.Series | Mapping):
@@ -279,4 +279,4 @@ def _frame(source: Any, what: str, wanted: Aliases, time_name: str) -> _Grid:
 
     rows = [list(map(cell, row)) for row in zip(*(values for _, values in columns), strict=True)]
     header = [_clean(str(name)) for name, _ in columns]
-    return _Grid(f"The {what}", header, rows, [f"row {label}" for label in index])
+    return _Cells(f"The {what}", header, rows, [f"row {label}" for label in index])

@@ -21,7 +21,7 @@ def read_block(recipe: Recipe, channels: Sequence[str]) -> tuple[dict[str, Singl
 
     Only the files that those channels need are read. Safe to call from several threads.
     """
-    reader, grid = _Reader(recipe, channels), recipe.rules.grid
+    reader, grid = _ChannelReader(recipe, channels), recipe.rules.grid
     made = {}
     for channel in dict.fromkeys(channels):
         parts, out = recipe.parts.get(channel, ()), None
@@ -44,7 +44,7 @@ def read_block(recipe: Recipe, channels: Sequence[str]) -> tuple[dict[str, Singl
     return made, list(dict.fromkeys(reader.omissions))
 
 
-class _Reader:
+class _ChannelReader:
     """Reads recorded channels, holding one only while another output still needs it."""
 
     def __init__(self, recipe: Recipe, channels: Sequence[str]) -> None:

@@ -13,7 +13,7 @@ from noisecloud.archive.catalog import Entry, Span
 from noisecloud.archive.layouts import Named, layouts_for
 from noisecloud.archive.listing import Listing
 from noisecloud.archive.scan import Unseen, scan_files
-from noisecloud.archive.source import Source
+from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.times import DAY, end_ns, start_ns
 from noisecloud.stations.reading import Metadata, read_metadata
 from noisecloud.waveforms.channels import OUTPUTS, typical_rate, wanted
@@ -25,9 +25,9 @@ _NEVER, _EVER = -(2**62), 2**62
 _CALL_BYTES, _CALL_FILES = 1 << 28, 256
 
 
-def source_of(settings: WaveformSettings) -> Source:
+def source_of(settings: WaveformSettings) -> ArchiveFiles:
     """Return the archive that the settings name."""
-    return Source(settings.archive, settings.storage_options or Access())
+    return ArchiveFiles(settings.archive, settings.storage_options or Access())
 
 
 def metadata_of(settings: WaveformSettings) -> Metadata:
@@ -127,7 +127,7 @@ def _sort_out(
     return entries, unseen
 
 
-def _is_station_file(settings: WaveformSettings, source: Source, path: str) -> bool:
+def _is_station_file(settings: WaveformSettings, source: ArchiveFiles, path: str) -> bool:
     if not isinstance(settings.stations, Path):
         return False
     stations, file = settings.stations.resolve(), Path(source.base, path).resolve()
@@ -167,7 +167,7 @@ def _by_name(named: Named, size: int) -> tuple[Span, ...]:
     )
 
 
-def _calls(source: Source, files: list[Unseen]) -> list[Callable[[], Any]]:
+def _calls(source: ArchiveFiles, files: list[Unseen]) -> list[Callable[[], Any]]:
     batches: list[list[Unseen]] = [[]]
     held = 0
     for file in files:

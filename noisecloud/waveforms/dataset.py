@@ -22,7 +22,7 @@ from noisecloud.core.settings import takes
 from noisecloud.core.times import DAY, SECOND
 from noisecloud.waveforms.block import read_block
 from noisecloud.waveforms.grid import MOST_SAMPLES, Grid
-from noisecloud.waveforms.index import SampleIndex, Sampling
+from noisecloud.waveforms.index import SampleIndex, SampleTimes
 from noisecloud.waveforms.plan import plan_waveforms, survey
 from noisecloud.waveforms.settings import WaveformSettings
 
@@ -85,7 +85,7 @@ def on_time_axis(
     """Add `waveform`: `samples` of the whole blocks in `data`, under a lazy time index."""
     offset = first_block * grid.samples
     data = data[..., samples.start - offset : samples.stop - offset]
-    index = SampleIndex(Sampling(samples, grid.sample_ns))
+    index = SampleIndex(SampleTimes(samples, grid.sample_ns))
     timed = xr.Dataset({"waveform": (DIMS, data, attrs)}, xr.Coordinates.from_xindex(index))
     timed["time"].attrs["long_name"] = "time (UTC)"
     return timed.assign_coords(dataset.coords).assign_attrs(dataset.attrs)

@@ -11,7 +11,7 @@ import xarray as xr
 from xarray.indexes import CoordinateTransform, CoordinateTransformIndex, PandasIndex
 
 
-class Sampling(CoordinateTransform):
+class SampleTimes(CoordinateTransform):
     """The times of `samples`, each `sample_ns` long, counted from 1970-01-01 UTC."""
 
     def __init__(self, samples: range, sample_ns: Fraction, dim: str = "time") -> None:
@@ -35,7 +35,7 @@ class Sampling(CoordinateTransform):
         return (sample - self.samples.start) / self.samples.step
 
     def equals(self, other: CoordinateTransform, **_: Any) -> bool:
-        return isinstance(other, Sampling) and (
+        return isinstance(other, SampleTimes) and (
             (self.samples, self.sample_ns) == (other.samples, other.sample_ns)
         )
 
@@ -43,10 +43,10 @@ class Sampling(CoordinateTransform):
 class SampleIndex(CoordinateTransformIndex):
     """Selects as a DatetimeIndex does, by arithmetic instead of a look-up."""
 
-    transform: Sampling
+    transform: SampleTimes
 
     def _with(self, samples: range) -> "SampleIndex":
-        return SampleIndex(Sampling(samples, self.transform.sample_ns, self.dim))
+        return SampleIndex(SampleTimes(samples, self.transform.sample_ns, self.dim))
 
     # With these three, xarray's own index can be concatenated and joined with this one.
     coord_dtype = np.dtype("datetime64[ns]")

@@ -28,7 +28,7 @@ from noisecloud.waveforms.grid import Grid
 from noisecloud.waveforms.recipe import Recipe, Rules
 from noisecloud.waveforms.selection import SLOWEST, Selected, nothing_usable
 from noisecloud.waveforms.settings import WaveformSettings
-from noisecloud.waveforms.station import UNITS, Making, Station, Track
+from noisecloud.waveforms.station import UNITS, ChannelSelection, Station, Track
 
 __all__ = ["WaveformPlan", "plan_waveforms", "survey"]
 
@@ -39,28 +39,30 @@ class Recipes(Mapping[tuple[str, int], Recipe]):
     def __init__(self, settings: WaveformSettings, rules: Rules) -> None:
         self._source, self._rules, self._period = source_of(settings), rules, period_of(settings)
         self.stations: dict[str, Station] = {}
-        self.makings: dict[str, dict[int, tuple[Making, float]]] = {}
+        self.selections: dict[str, dict[int, tuple[ChannelSelection, float]]] = {}
 
     def __len__(self) -> int:
-        return sum(map(len, self.makings.values()))
+        return sum(map(len, self.selections.values()))
 
     def __iter__(self) -> Iterator[tuple[str, int]]:
-        return ((label, block) for label, blocks in self.makings.items() for block in blocks)
+        return ((label, block) for label, blocks in self.selections.items() for block in blocks)
 
     def __contains__(self, key: object) -> bool:
-        return isinstance(key, tuple) and key[1] in self.makings.get(key[0], ())
+        return isinstance(key, tuple) and key[1] in self.selections.get(key[0], ())
 
     def __getitem__(self, key: tuple[str, int]) -> Recipe:
         label, block = key[0], int(key[1])
-        making, covered = self.makings[label][block]
+        selection, covered = self.selections[label][block]
         grid, margin, tracks = self._rules.grid, self._rules.margin, self.stations[label].tracks
         period = block * grid.block_ns - margin, (block + 1) * grid.block_ns + margin
-        files = {seed_id: tracks[seed_id].within(*period) for seed_id in making.used}
+        files = {seed_id: tracks[seed_id].within(*period) for seed_id in selection.used}
         first, end = 0, grid.samples
         if period[0] < self._period[0] or period[1] > self._period[1]:
             first, end = (min(max(grid.sample_at(block, t), 0), grid.samples) for t in self._period)
             covered = min(covered, (end - first) / grid.samples)
-        return Recipe(self._source, self._rules, block, making.parts, files, (first, end), covered)
+        return Recipe(
+            self._source, self._rules, block, selection.parts, files, (first, end), covered
+        )
 
 
 @dataclass(frozen=True)
@@ -100,25 +102,25 @@ def plan_waveforms(settings: WaveformSettings, catalog: Mapping[str, Entry]) -> 
     for label, ids in itertools.groupby(sorted(selected.spans, key=label_of), label_of):
         tracks = [Track(seed_id, selected.spans.pop(seed_id), metadata) for seed_id in list(ids)]
         station = Station(tracks, settings, rules)
-        makings, notes[label] = _blocks_of(station, grid, period)
-        if makings:
-            recipes.stations[label], recipes.makings[label] = station, makings
+        selections, notes[label] = _blocks_of(station, grid, period)
+        if selections:
+            recipes.stations[label], recipes.selections[label] = station, selections
     every = range(0)
-    if recipes.makings:
+    if recipes.selections:
         limits = [
-            block for blocks in recipes.makings.values() for block in (min(blocks), max(blocks))
+            block for blocks in recipes.selections.values() for block in (min(blocks), max(blocks))
         ]
         every = range(min(limits), max(limits) + 1)
     for label, found in notes.items():
-        if label in recipes.makings:
-            found |= _absences(label, recipes.makings[label], every)
+        if label in recipes.selections:
+            found |= _absences(label, recipes.selections[label], every)
         for note, blocks in found.items():
             omissions += _dated(note, blocks, every, grid)
-    if not recipes.makings:
+    if not recipes.selections:
         raise nothing_usable(settings, catalog, omissions)
 
     made = {
-        out for blocks in recipes.makings.values() for m, _ in blocks.values() for out in m.parts
+        out for blocks in recipes.selections.values() for m, _ in blocks.values() for out in m.parts
     }
     units = {"none": "counts", "velocity": "m s-1"}.get(settings.response)
     return WaveformPlan(
@@ -187,7 +189,7 @@ def _rules(settings: WaveformSettings) -> Rules:
 
 def _blocks_of(
     station: Station, grid: Grid, period: tuple[int, int]
-) -> tuple[dict[int, tuple[Making, float]], dict[Omission, list[int]]]:
+) -> tuple[dict[int, tuple[ChannelSelection, float]], dict[Omission, list[int]]]:
     """Return how each block is made and how full it is, and the blocks that each note is about."""
     length = grid.block_ns
     blocks = range(period[0] // length, (period[1] - 1) // length + 1)
@@ -195,30 +197,34 @@ def _blocks_of(
     for seed_id, track in station.tracks.items():
         for block, share in track.coverage(grid, blocks).items():
             shares[block][seed_id] = share
-    makings, notes = {}, collections.defaultdict(list)
+    selections, notes = {}, collections.defaultdict(list)
     for block in sorted(shares):
-        making = station.making(block, shares[block])
-        used = making.used
+        selection = station.select(block, shares[block])
+        used = selection.used
         if block in (blocks[0], blocks[-1]):
             chosen = max(period[0], block * length), min(period[1], (block + 1) * length)
             if grid.sample_at(block, chosen[0]) >= grid.sample_at(block, chosen[1]):
                 continue
             used = tuple(seed_id for seed_id in used if station.tracks[seed_id].within(*chosen))
         if used:
-            makings[block] = making, min(max(map(shares[block].__getitem__, used)), 1.0)
-        for note in making.notes:
+            selections[block] = selection, min(max(map(shares[block].__getitem__, used)), 1.0)
+        for note in selection.notes:
             notes[note].append(block)
-    return makings, dict(notes)
+    return selections, dict(notes)
 
 
 def _absences(
-    label: str, makings: Mapping[int, tuple[Making, float]], every: range
+    label: str, selections: Mapping[int, tuple[ChannelSelection, float]], every: range
 ) -> dict[Omission, list[int]]:
     """Find the blocks in which a station, or a channel that it has at other times, is missing."""
-    found = {Omission("station", label, "no usable data"): [b for b in every if b not in makings]}
+    found = {
+        Omission("station", label, "no usable data"): [b for b in every if b not in selections]
+    }
     for out in OUTPUTS:
-        without = [block for block, (making, _) in makings.items() if out not in making.parts]
-        if len(without) < len(makings):
+        without = [
+            block for block, (selection, _) in selections.items() if out not in selection.parts
+        ]
+        if len(without) < len(selections):
             found[Omission("channel", label, f"no usable data for {out}")] = without
     return found
 
@@ -239,8 +245,8 @@ def _extent(recipes: Recipes, every: range, grid: Grid, period: tuple[int, int])
     end = min(period[1], every.stop * grid.block_ns)
     spans = [
         span
-        for label, makings in recipes.makings.items()
-        for block in {every[0], every[-1]} & makings.keys()
+        for label, selections in recipes.selections.items()
+        for block in {every[0], every[-1]} & selections.keys()
         for files in recipes[label, block].files.values()
         for _, span in files
         if span.end > first and span.start < end

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from noisecloud.archive.catalog import Entry, Span
-from noisecloud.archive.source import Source
+from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.times import SECOND
 from noisecloud.stations.reading import Epoch
 from noisecloud.waveforms.grid import Grid
@@ -101,7 +101,7 @@ class Recipe:
     covered: the share of the block that has records.
     """
 
-    source: Source
+    source: ArchiveFiles
     rules: Rules
     block: int
     parts: Mapping[str, tuple[Part, ...]]

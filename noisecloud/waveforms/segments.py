@@ -9,12 +9,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from noisecloud.archive.records import Records, Table, ends
+from noisecloud.archive.records import FileRecords, RecordTable, ends
 from noisecloud.core.times import SECOND
 
 Array = NDArray[np.float64]
 #: Rows of one file that follow each other without a gap.
-Fragment = tuple[Records, Table]
+Fragment = tuple[FileRecords, RecordTable]
 
 #: Rates that differ by less than this share are the same; record times settle the rest.
 SAME_RATE = 1e-4
@@ -53,7 +53,7 @@ def _slack(rate: Any) -> Any:
     return np.maximum(0.5 * SECOND / rate, np.minimum(_TICK + 1000, 0.9 * SECOND / rate))
 
 
-def _at_true_rate(rows: Table) -> Table:
+def _at_true_rate(rows: RecordTable) -> RecordTable:
     """Correct a stated rate so wrong that most records miss their predecessor's end."""
     count, rate = rows["count"][:-1], rows["rate"][:-1]
     late = (rows["start"][1:] - ends(rows)[:-1]) * (rate / SECOND)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from noisecloud.archive.catalog import Entry
 from noisecloud.core.errors import InputError, listed
+from noisecloud.core.labels import aliases
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import DAY, iso
 from noisecloud.stations.reading import Metadata
@@ -114,10 +115,7 @@ class Selected:
         """Name the stations of the station file that have no data at all."""
         if not self._metadata:
             return
-        heard = set()
-        for label in set(map(label_of, inside)):
-            codes = label.split(".")
-            heard |= {label, ".".join(codes[:2]), codes[1]}
+        heard = {name for label in set(map(label_of, inside)) for name in aliases(label)}
         for label in self._metadata.positions.labels:
             if label not in heard:
                 self._say(

@@ -98,7 +98,7 @@ class Track:
         return shares
 
 
-class Making(NamedTuple):
+class ChannelSelection(NamedTuple):
     """How a block's output channels are made, from which recorded ones, and what to say of it."""
 
     parts: dict[str, tuple[Part, ...]]
@@ -116,9 +116,9 @@ class Station:
         self._changes = sorted(changes - {ALWAYS, FOREVER})
         self._sensors = {seed_id: code_of(seed_id)[:-1] for seed_id in self.tracks}
         self._several = len(set(self._sensors.values())) > 1
-        self._made: dict[object, Making] = {}
+        self._made: dict[object, ChannelSelection] = {}
 
-    def making(self, block: int, shares: dict[str, float]) -> Making:
+    def select(self, block: int, shares: dict[str, float]) -> ChannelSelection:
         """Decide a block, given the share of it that each recorded channel covers."""
         length, margin = self._rules.grid.block_ns, self._rules.margin
         first = bisect.bisect_right(self._changes, block * length - margin)
@@ -149,7 +149,7 @@ class Station:
         present: tuple[str, ...],
         intervals: list[tuple[int, int, int]],
         thin: frozenset[tuple[str, str]],
-    ) -> Making:
+    ) -> ChannelSelection:
         sensors: dict[str, list[str]] = {}
         for seed_id in present:
             sensors.setdefault(self._sensors[seed_id], []).append(seed_id)
@@ -170,7 +170,7 @@ class Station:
                 reason += "see `priority`" if first else "it has over twice the data"
                 notes.append(Omission("choice", label_of(present[0]), reason))
         used = {term.seed_id for found in parts.values() for part in found for term in part.terms}
-        return Making(parts, tuple(sorted(used)), tuple(dict.fromkeys(notes)))
+        return ChannelSelection(parts, tuple(sorted(used)), tuple(dict.fromkeys(notes)))
 
     def _offer(
         self, ids: list[str], intervals: list[tuple[int, int, int]], notes: list[Omission]

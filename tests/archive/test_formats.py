@@ -11,7 +11,7 @@ from noisecloud.archive import formats, scan
 from noisecloud.archive.catalog import Entry
 from noisecloud.archive.sac import true_rate
 from noisecloud.archive.scan import Unseen, scan_files
-from noisecloud.archive.source import Source
+from noisecloud.archive.source import ArchiveFiles
 from tests.waveforms.synthetic import ORIGIN, encode, trace
 
 NO_WAVEFORM = {
@@ -32,9 +32,9 @@ def samples(records):
 
 
 def entry_of(path):
-    return scan_files(Source(str(path.parent)), [Unseen(path.name, path.stat().st_size, 1, None)])[
-        0
-    ]
+    return scan_files(
+        ArchiveFiles(str(path.parent)), [Unseen(path.name, path.stat().st_size, 1, None)]
+    )[0]
 
 
 def test_every_sample_file_gives_its_published_values_or_a_reason(data):

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from noisecloud.dsp.least_squares import Covariance, LeastSquares, telling_sets
+from noisecloud.dsp.least_squares import Covariance, LeastSquares, representative_sets
 
 
 def problem(data, model, seed=0):
@@ -115,7 +115,7 @@ def test_errors_of_zero_and_data_of_zero():
 def test_the_strongest_set_is_always_tried():
     strength = np.r_[0, np.nan, np.ones(1000)]
     strength[501] = 9
-    chosen = telling_sets(strength)
+    chosen = representative_sets(strength)
     assert 501 in chosen
     assert chosen.min() > 1
     assert len(chosen) == 12

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from noisecloud.maps.forward import coda_kernel, predict_dvv
-from noisecloud.maps.grid import Grid
+from noisecloud.maps.grid import MapGrid
 from tests.maps.walks import MEDIUM, VELOCITY, blob_map, walk
 
 PLAIN = {**MEDIUM, "spacing": 500, "extent": (-35e3, 35e3, -35e3, 35e3)}
@@ -101,7 +101,7 @@ def test_the_kernel_agrees_with_random_walks(free_path, lags):
 
 @pytest.mark.parametrize("share", [0, 0.3])
 def test_the_prior_is_exponential(share):
-    grid = Grid.around(np.arange(9) * 100.0, np.arange(6) * 100.0, reach=3000)
+    grid = MapGrid.around(np.arange(9) * 100.0, np.arange(6) * 100.0, reach=3000)
     nodes = (grid.x + 1j * grid.y[:, None]).ravel()
     expected = (1 - share) * np.exp(-abs(nodes - nodes[:, None]) / 250) + share
     np.testing.assert_allclose(

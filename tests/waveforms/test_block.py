@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from noisecloud.archive.source import Source
+from noisecloud.archive.source import ArchiveFiles
 from noisecloud.waveforms import regrid
 from noisecloud.waveforms.block import read_block
 from tests.waveforms.synthetic import (
@@ -121,13 +121,13 @@ def test_of_a_neighbouring_day_only_the_margin_is_read(tmp_path, monkeypatch, fo
     path = save(tmp_path / "before", trace(-9000, 0), format=format)
     save(tmp_path / "day", trace(0, 60), format=format)
     recipe = planned(tmp_path)[0].recipes["XX.A", BLOCK]
-    sizes, original = [], Source.read
+    sizes, original = [], ArchiveFiles.read
 
     def counting(self, name, first, end):
         sizes.append((end - first) * (name == "before"))
         return original(self, name, first, end)
 
-    monkeypatch.setattr(Source, "read", counting)
+    monkeypatch.setattr(ArchiveFiles, "read", counting)
     z = read_block(recipe, ["Z"])[0]["Z"]
     assert 0 < sum(sizes) < path.stat().st_size / 10
     assert misfit(z[:500], ground(np.arange(500) / 10), edge=0) < EXACT

@@ -13,7 +13,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from noisecloud.archive import source
 from noisecloud.archive.access import Access
-from noisecloud.archive.source import Source
+from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.errors import NoisecloudError
 from noisecloud.waveforms.block import read_block
 from noisecloud.waveforms.plan import plan_waveforms, survey
@@ -49,13 +49,13 @@ def seen(monkeypatch):
     """The folders that are listed and the files that are opened."""
     calls = {"children": [], "read": []}
     for name, paths in calls.items():
-        original = getattr(Source, name)
+        original = getattr(ArchiveFiles, name)
 
         def spy(self, path, *rest, original=original, paths=paths):
             paths.append(path)
             return original(self, path, *rest)
 
-        monkeypatch.setattr(Source, name, spy)
+        monkeypatch.setattr(ArchiveFiles, name, spy)
     return calls
 
 
@@ -270,4 +270,4 @@ def test_stations_in_the_archives_bucket_share_its_options(tmp_path, bucket, mon
     ],
 )
 def test_options_never_go_to_another_service(archive, stations, shared):
-    assert bool(Source(archive, Access({"token": "t"})).options_for(stations)) == shared
+    assert bool(ArchiveFiles(archive, Access({"token": "t"})).options_for(stations)) == shared

@@ -9,14 +9,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from noisecloud.waveforms.index import SampleIndex, Sampling
+from noisecloud.waveforms.index import SampleIndex, SampleTimes
 
 START = 1577836800
 
 
 def lazy(rate, seconds):
     samples = range((START - 10) * rate, (START - 10 + seconds) * rate)
-    coords = xr.Coordinates.from_xindex(SampleIndex(Sampling(samples, Fraction(10**9, rate))))
+    coords = xr.Coordinates.from_xindex(SampleIndex(SampleTimes(samples, Fraction(10**9, rate))))
     return xr.DataArray(da.arange(len(samples), chunks=10**6), coords, "time")
 
 

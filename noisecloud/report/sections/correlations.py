@@ -16,7 +16,7 @@ from noisecloud.report.chart import TIME, Array, Axis, Chart
 from noisecloud.report.charts import changes, matrices, traces
 from noisecloud.report.panels import Control, Panel, sentences, shown_of
 from noisecloud.report.reduce import length_unit, pick, spread
-from noisecloud.report.sampling import Sample, Stored
+from noisecloud.report.sampling import Sample, StoredGroup
 from noisecloud.report.sections.changes import POINT
 from noisecloud.report.settings import ReportSettings
 
@@ -29,7 +29,7 @@ _RATED_PAIRS, _RATED_STEPS = 12, 48
 
 
 def panels(
-    cube: Stored, results: Mapping[str, xr.Dataset], settings: ReportSettings, room: float
+    cube: StoredGroup, results: Mapping[str, xr.Dataset], settings: ReportSettings, room: float
 ) -> list[Panel]:
     """Return the panels of a cube, with the `results` of `measure_dvv` that were made from it."""
     dataset, effort = cube.dataset, min(room / 4e6, 1)

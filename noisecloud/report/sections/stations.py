@@ -11,7 +11,7 @@ from noisecloud.core.geometry import Positions
 from noisecloud.report.charts import network
 from noisecloud.report.panels import Control, Panel, sentences, shown_of
 from noisecloud.report.reduce import pick, spread
-from noisecloud.report.sampling import Stored
+from noisecloud.report.sampling import StoredGroup
 from noisecloud.store.ledger import Ledger
 
 #: Bytes of one station's and channel's charts with about 20 columns of time.
@@ -37,7 +37,7 @@ def from_ledger(ledger: Ledger, room: float) -> list[Panel]:
     return [_map(positions), Panel("Availability", note, [[chart]])]
 
 
-def from_cubes(cubes: Mapping[str, Stored], room: float) -> list[Panel]:
+def from_cubes(cubes: Mapping[str, StoredGroup], room: float) -> list[Panel]:
     """Return the same for correlations that came without waveforms, from the largest cube."""
     name, cube = max(cubes.items(), key=lambda item: item[1].dataset.sizes["pair"])
     sample = cube.read(["windows"], np.arange(cube.dataset.sizes["pair"]), 0.5)
@@ -57,7 +57,7 @@ def _map(positions: Positions) -> Panel:
     return Panel("Map", note, [[network.of_positions(positions)]])
 
 
-def noise(spectra: Stored, room: float) -> list[Panel]:
+def noise(spectra: StoredGroup, room: float) -> list[Panel]:
     """Return all stations' spectra, and each one's spectrogram."""
     sizes = spectra.dataset.sizes
     rows = spread(sizes["station"], int(room / _LEAST_BYTES / sizes["channel"]))
