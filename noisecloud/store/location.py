@@ -1,7 +1,6 @@
 """A store's place on a disk or in a bucket, its files and its format version."""
 
 import contextlib
-import errno
 import glob
 import json
 import os
@@ -9,10 +8,12 @@ import re
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from noisecloud.archive.access import Access, without_credentials
 from noisecloud.core.errors import InputError
+from noisecloud.core.files import write_whole
 from noisecloud.store.bucket import code_of, explained, with_retries
 
 FORMAT = 1
@@ -119,7 +120,7 @@ class Store:
     def write(self, key: str, content: bytes) -> None:
         """Replace a file at once: a reader sees the old content or the new, never a part."""
         if self.local:
-            self._put(key, content, os.replace)
+            self._put(key, content, replace=True)
             return
         with self.explaining():
             self._fs.pipe_file(self._path(key), content)
@@ -129,7 +130,7 @@ class Store:
         with self.explaining():
             try:
                 if self.local:
-                    self._put(key, content, _link)
+                    self._put(key, content, replace=False)
                 else:
                     self._fs.pipe_file(self._path(key), content, mode="create")
             except FileExistsError:
@@ -140,17 +141,10 @@ class Store:
                 return False
         return True
 
-    def _put(self, key: str, content: bytes, publish: Any) -> None:
+    def _put(self, key: str, content: bytes, *, replace: bool) -> None:
         path = self._path(key)
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        draft = f"{path}.{uuid.uuid4().hex}.partial"
-        try:
-            with open(draft, "wb") as file:
-                file.write(content)
-            publish(draft, path)
-        finally:
-            with contextlib.suppress(FileNotFoundError):
-                os.unlink(draft)
+        draft = Path(f"{path}.{uuid.uuid4().hex}.partial")
+        write_whole(Path(path), content, draft=draft, replace=replace)
 
     def names(self, key: str) -> list[str]:
         """Return the names in a folder, without drafts that a killed process left."""
@@ -223,14 +217,3 @@ def checked_group(group: str) -> str:
             "letters, digits, - and _."
         )
     return group
-
-
-def _link(draft: str, path: str) -> None:
-    try:
-        os.link(draft, path)
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL):
-            raise
-        # FAT and some network file systems have no hard links.
-        with open(draft, "rb") as source, open(path, "xb") as target:
-            target.write(source.read())

@@ -1,3 +1,4 @@
+import errno
 import os
 
 import pytest
@@ -23,4 +24,19 @@ def test_a_failure_keeps_the_old_file_and_leaves_no_draft(tmp_path, monkeypatch)
     with pytest.raises(OSError, match="no space"):
         write_whole(path, b"new", draft=tmp_path / "draft", sync=True)
     assert path.read_bytes() == b"old"
+    assert os.listdir(tmp_path) == ["file"]
+
+
+@pytest.mark.parametrize("hard_links", [True, False])
+def test_without_replace_only_the_first_writer_succeeds(tmp_path, monkeypatch, hard_links):
+    def unsupported(source, target):
+        raise OSError(errno.EPERM, "no hard links")
+
+    if not hard_links:
+        monkeypatch.setattr(os, "link", unsupported)
+    path = tmp_path / "file"
+    write_whole(path, b"first", draft=tmp_path / "draft", replace=False)
+    with pytest.raises(FileExistsError):
+        write_whole(path, b"second", draft=tmp_path / "draft", replace=False)
+    assert path.read_bytes() == b"first"
     assert os.listdir(tmp_path) == ["file"]
