@@ -1,5 +1,6 @@
 """The settings of `[cluster]`."""
 
+import contextlib
 import inspect
 import re
 import signal
@@ -34,9 +35,12 @@ _KINDS_OF = {
 
 def to_bytes(value: Any) -> int:
     """Read a size such as "4GB" or "4Gi", or a number of bytes."""
-    form = r"\s*(\d+\.?\d*)\s*([kmgt])(i?)b?\s*"
-    if isinstance(value, str) and (found := re.fullmatch(form, value.lower())):
-        value = float(found[1]) * (1024 if found[3] else 1000) ** ("kmgt".index(found[2]) + 1)
+    from dask.utils import parse_bytes
+
+    # Dask would take a unit without a number for one of it.
+    if isinstance(value, str) and value.strip()[:1].isdigit():
+        with contextlib.suppress(ValueError, OverflowError):
+            value = parse_bytes("".join(value.split()))
     if isinstance(value, bool) or not isinstance(value, int | float) or not 1e6 <= value < 1e15:
         raise ValueError('must be a size with its unit, such as "4GB"')
     return int(value)

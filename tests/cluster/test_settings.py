@@ -69,3 +69,17 @@ def test_the_shell_expands_variables_and_nothing_else(tmp_path):
     options = job_options(read(kind="slurm", local_directory=text), tmp_path)
     command = f"HOME={shlex.quote('/h m')}; printf '[%s]' {options['local_directory']}"
     assert subprocess.check_output(["bash", "-c", command], text=True) == f"[/h m{text[5:]}]"
+
+
+@pytest.mark.parametrize(("prefix", "power"), [("k", 1), ("M", 2), ("g", 3), ("T", 4)])
+@pytest.mark.parametrize(("ending", "base"), [("", 1000), ("B", 1000), ("i", 1024), ("iB", 1024)])
+def test_every_spelling_of_a_size(prefix, power, ending, base):
+    count = 2000 if power == 1 else 2
+    for form, number in ("{}{}", count), (" {}.\t{} ", count), ("{}.5 {}", count + 0.5):
+        assert read(memory=form.format(count, prefix + ending)).memory == number * base**power
+
+
+@pytest.mark.parametrize("size", ["GB", "", "4", "-4GB", "4 apples", "1e999GB", "4,5GB", True])
+def test_what_is_no_size_is_refused(size):
+    with pytest.raises(InputError, match="a size with its unit"):
+        read(memory=size)
