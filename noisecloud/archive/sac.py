@@ -20,9 +20,11 @@ HEADER = 632
 UNSET = -12345
 _FOOTER = 22 * 8
 # Places among the header's 70 floats, 40 integers and 24 words of 8 letters.
-_FLOATS = {"delta": 0, "b": 5, "stla": 31, "stlo": 32, "stel": 33, "cmpaz": 57, "cmpinc": 58}
-_INTEGERS = {"nvhdr": 6, "npts": 9, "iftype": 15, "idep": 16, "leven": 35}
-_CODES = (21, 0, 3, 20)  # knetwk, kstnm, khole, kcmpnm
+_FLOATS = {"delta": 0, "b": 5, "stla": 31, "stlo": 32, "stel": 33, "evla": 35, "evlo": 36}
+_FLOATS |= {"evel": 37, "user0": 40, "dist": 50, "az": 51, "baz": 52, "cmpaz": 57, "cmpinc": 58}
+_INTEGERS = {"nzyear": 0, "nzjday": 1, "nzhour": 2, "nzmin": 3, "nzsec": 4, "nzmsec": 5}
+_INTEGERS |= {"nvhdr": 6, "npts": 9, "iftype": 15, "idep": 16, "leven": 35}
+_WORDS = {"kstnm": 0, "kevnm": 1, "khole": 3, "kuser0": 17, "kcmpnm": 20, "knetwk": 21}
 _QUANTITIES = {6: "displacement", 7: "velocity", 8: "acceleration"}
 
 
@@ -36,9 +38,9 @@ def byte_order(head: memoryview) -> str | None:
 
 
 def read_header(head: bytes | memoryview) -> dict[str, Any] | None:
-    """Return the fields of a binary or alphanumeric header, or None if `head` starts neither.
+    """Return the fields that a binary or alphanumeric header sets; None if `head` is neither.
 
-    Besides SAC's own names there are "date" (nzyear to nzmsec) and "seed_id".
+    Besides SAC's own names there is "seed_id".
     """
     if order := byte_order(memoryview(head)):
         floats = np.frombuffer(head, order + "f4", 70)
@@ -54,27 +56,42 @@ def read_header(head: bytes | memoryview) -> dict[str, Any] | None:
         if (floats.size, len(integers), len(lines)) != (70, 40, 30) or integers[6] not in (6, 7):
             return None
         letters = b"".join(line.ljust(24)[:24] for line in lines[22:])
-    words = (letters[8 * at : 8 * at + 8].partition(b"\0")[0].strip() for at in _CODES)
-    codes = ("" if word == b"-12345" else word.decode("ascii", "replace") for word in words)
-    return {
-        **{name: floats[at] for name, at in _FLOATS.items()},
-        **{name: integers[at] for name, at in _INTEGERS.items()},
-        "date": integers[:6],
-        "seed_id": seed_id(*codes),
-    }
+    words = [letters[at : at + 8].partition(b"\0")[0].strip() for at in range(0, len(letters), 8)]
+    words = [b"" if word == b"-12345" else word for word in words]
+    words[1] += words[2]  # The event's name is two words long.
+    header: dict[str, Any] = {name: floats[at] for name, at in _FLOATS.items()}
+    header |= {name: integers[at] for name, at in _INTEGERS.items()}
+    header |= {name: words[at].decode("ascii", "replace") or UNSET for name, at in _WORDS.items()}
+    header = {name: value for name, value in header.items() if value != UNSET}
+    codes = (header.get(name, "") for name in ("knetwk", "kstnm", "khole", "kcmpnm"))
+    return header | {"seed_id": seed_id(*codes)}
+
+
+def reference_time(header: Mapping[str, Any]) -> dt.datetime:
+    """Return the instant from which the header's times count; 1970 if it has no date."""
+    if "nzyear" not in header:
+        return dt.datetime(1970, 1, 1)
+    year = header["nzyear"]
+    return dt.datetime(year + 1900 * (0 <= year < 100), 1, 1) + dt.timedelta(
+        days=header["nzjday"] - 1,
+        hours=header.get("nzhour", 0),
+        minutes=header.get("nzmin", 0),
+        seconds=header.get("nzsec", 0),
+        milliseconds=header.get("nzmsec", 0),
+    )
 
 
 def start_of(header: Mapping[str, Any]) -> int | None:
-    """Return the first sample's time (ns), counted from 1970 without a date; None if invalid."""
-    year, day, hour, minute, second, milli = header["date"]
+    """Return the first sample's time (ns), or None if it is invalid."""
     try:
-        start = 0 if header["b"] == UNSET else round(float(header["b"]) * SECOND)
-        if year != UNSET:
-            start += start_ns(dt.date(year + 1900 * (0 <= year < 100), 1, 1)) + milli * 10**6
-            start += ((((day - 1) * 24 + hour) * 60 + minute) * 60 + second) * SECOND
-    except (ValueError, OverflowError):
+        return start_ns(reference_time(header)) + round(float(header.get("b", 0)) * SECOND)
+    except (KeyError, ValueError, OverflowError):
         return None
-    return start
+
+
+def is_time_series(header: Mapping[str, Any]) -> bool:
+    """Whether the file holds evenly spaced samples in time."""
+    return bool(header.get("iftype", 1) == 1 and header.get("leven", 1))
 
 
 def true_rate(delta: float) -> float:
@@ -106,7 +123,7 @@ def read_sac(fetch: Callable[[int, int], memoryview], size: int) -> FileRecords:
     head = fetch(0, HEADER)
     order, header = byte_order(head), read_header(head)
     assert order and header
-    if header["iftype"] not in (1, UNSET) or header["leven"] == 0:
+    if not is_time_series(header):
         return FileRecords(problems=["it is SAC, but no evenly sampled time series"])
 
     stated = header["npts"]
@@ -114,7 +131,8 @@ def read_sac(fetch: Callable[[int, int], memoryview], size: int) -> FileRecords:
     if header["nvhdr"] == 7 and size >= HEADER + 4 * stated + _FOOTER:
         footer = fetch(HEADER + 4 * stated, HEADER + 4 * stated + 16)
         header["delta"], header["b"] = np.frombuffer(footer, order + "f8").tolist()
-    rate, start = true_rate(float(header["delta"])), start_of(header)
+        header = {name: value for name, value in header.items() if value != UNSET}
+    rate, start = true_rate(float(header.get("delta", 0))), start_of(header)
     if start is None:
         return FileRecords(problems=[f"it has {BAD_TIMES}"])
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from noisecloud.archive.sac import reference_time
 from noisecloud.core.omissions import Omission
 from noisecloud.exchange.settings import PATTERN_FIELDS, ImportSettings
 from noisecloud.exchange.traces import (
@@ -108,11 +109,7 @@ def _time(path: Path, fields: dict[str, str], head: dict[str, Any]) -> dt.dateti
     if time := _date_in(path.stem):
         return time
     if head.get("nzyear", 0) > 1970:
-        day, hour, minute, second = (
-            int(head[f"nz{key}"]) for key in ("jday", "hour", "min", "sec")
-        )
-        since = dt.timedelta(days=day - 1, hours=hour, minutes=minute, seconds=second)
-        return dt.datetime(head["nzyear"], 1, 1) + since
+        return reference_time(head).replace(microsecond=0)
     return _date_in("/".join(path.parts[-4:-1]))
 
 

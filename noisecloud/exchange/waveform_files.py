@@ -9,21 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from noisecloud.archive import sac
 from noisecloud.exchange.traces import check_size
 
 
 def read_sac(path: Path) -> tuple[NDArray[Any], dict[str, Any]]:
     """Return the samples of a binary file, and the fields of its header that are set."""
-    from obspy.io.sac import arrayio
-
     check_size(path.stat().st_size)
-    with path.open("rb") as file:
-        *arrays, data = arrayio.read_sac(file)
-    fields = arrayio.header_arrays_to_dict(*arrays)
-    header = {key: v.strip(" \0") if isinstance(v, str) else v for key, v in fields.items()}
-    if header.get("iftype", 1) != 1 or not header.get("leven", 1) or not header.get("delta"):
+    content = memoryview(path.read_bytes())
+    order, header = sac.byte_order(content), sac.read_header(content[: sac.HEADER])
+    if not (order and header) or len(content) < sac.HEADER + 4 * header["npts"]:
+        raise ValueError("it is cut short, or is no binary SAC")
+    if not sac.is_time_series(header) or not header.get("delta"):
         raise ValueError("it is no evenly sampled time series")
-    return data, header
+    return np.frombuffer(content, order + "f4", header["npts"], sac.HEADER), header
 
 
 def write_sac(path: Path, data: NDArray[Any], time: int, header: Mapping[str, Any]) -> None:

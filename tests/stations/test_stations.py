@@ -244,7 +244,7 @@ def test_xml_tables_and_responses_import_nothing_heavy(tmp_path):
     (tmp_path / "b.csv").write_text("station,lat,lon\nC,1,2")
     code = (
         "import sys; from noisecloud.stations import reading, response;"
-        "found = stations.read_metadata(sys.argv[1]);"
+        "found = reading.read_metadata(sys.argv[1]);"
         "response.velocity_response(found.epochs('XX.A..HHZ')[0], [1.0]);"
         "print(len(found.positions.labels), {'obspy', 'pandas', 'scipy'} & set(sys.modules))"
     )
