@@ -18,6 +18,10 @@ MOTION = {"M": 0, "M/S": 1, "M/S**2": 2}
 
 _METRES = {"M": 1.0, "CM": 1e-2, "MM": 1e-3, "UM": 1e-6, "NM": 1e-9}
 _PER_TIME = {"": "M", "/S": "M/S"} | dict.fromkeys(("/S**2", "/S^2", "/S2", "/S/S"), "M/S**2")
+_STAGE_TEXT = (
+    "Stage(kind=%r, gain=%r, gain_frequency=%r, top=%r, bottom=%r, factor=%r, "
+    "factor_frequency=%r, rate=%r, correction=%r)"
+)
 
 
 class ResponseStage(NamedTuple):
@@ -73,7 +77,13 @@ class Epoch:
     @cached_property
     def digest(self) -> str:
         """A fingerprint of the response and the sensitivity, but not of dates or orientation."""
-        content = repr((self.sensitivity, self.input_units, self.response))
+        # The wording is part of the store's format: a change has stored blocks made again.
+        response = "None"
+        if self.response:
+            stages, units, frequency = self.response
+            listed = ", ".join(_STAGE_TEXT % stage for stage in stages) + "," * (len(stages) == 1)
+            response = f"Response(stages=({listed}), units={units!r}, frequency={frequency!r})"
+        content = f"({self.sensitivity!r}, {self.input_units!r}, {response})"
         return hashlib.sha256(content.encode()).hexdigest()[:24]
 
 
