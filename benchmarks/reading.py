@@ -108,7 +108,7 @@ def large_plan(folder, stations):
             for day in range(1, 366):
                 (own / f"XX.{station}..{code}.D.2021.{day:03d}").hardlink_to(blank)
     settings, marks = WaveformSettings(archive=folder, sampling_rate=25), [time.process_time()]
-    catalog = survey(settings, {}, serially, quick=True)
+    catalog = survey(settings, {}, serially, quick=True, join=False)
     marks.append(time.process_time())
     plan = plan_waveforms(settings, catalog)
     marks.append(time.process_time())

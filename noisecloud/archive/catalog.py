@@ -44,15 +44,19 @@ class Entry(NamedTuple):
     site: HeaderSite | None = None
     gone: bool = False
 
-    def to_json(self) -> list[Any]:
-        """Return the entry as lists, numbers and text."""
-        spans, site = [list(span) for span in self.spans], self.site and list(self.site)
-        return [*self[:4], spans, self.stride, list(self.problems), site, self.gone]
+    @property
+    def start(self) -> int:
+        """An instant (ns) of the file's data, which the record of files is sorted by; else 0."""
+        return self.spans[0].start if self.spans else 0
+
+    def to_json(self) -> tuple[Any, ...]:
+        """Return the entry as JSON can hold it: named tuples are written as lists."""
+        return self
 
     @classmethod
     def from_json(cls, values: list[Any]) -> "Entry":
         """Undo `to_json`."""
         path, size, stamp, digest, spans, stride, problems, site, gone = values
-        spans = tuple(Span(sys.intern(span[0]), *span[1:]) for span in spans)
+        spans = tuple([Span(sys.intern(seed_id), *rest) for seed_id, *rest in spans])
         site = HeaderSite(*site) if site else None
         return cls(path, size, stamp, digest, spans, stride, tuple(problems), site, gone)

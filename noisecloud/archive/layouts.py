@@ -21,7 +21,6 @@ _FIELDS = {
     "doy": r"\d{3}",
     "hour": r"\d\d?",
 }
-_NAMES = tuple(_FIELDS)
 _SDS_NAME = "{network}.{station}.{location}.{channel}.?.{year}.{doy}"
 _KNOWN = {
     "SDS": "{year}/{network}/{station}/{channel}.?/" + _SDS_NAME,
@@ -47,16 +46,12 @@ class Named(NamedTuple):
     @property
     def seed_id(self) -> str:
         """NET.STA.LOC.CHA, blank where the path is silent."""
-        return _joined(self[:4])
-
-
-@functools.lru_cache(maxsize=65536)
-def _joined(codes: tuple[str | None, ...]) -> str:
-    return sys.intern(".".join(code or "" for code in codes))
+        return sys.intern(".".join(code or "" for code in self[:4]))
 
 
 @functools.lru_cache(maxsize=65536)
 def _codes(fields: tuple[str | None, ...]) -> tuple[str | None, ...]:
+    """Return codes without their padding; one of dashes alone is empty."""
     return tuple(field and field.strip("_-") and field.strip("_") for field in fields)
 
 
@@ -101,18 +96,6 @@ def _expression(template: str) -> str:
     return "".join(parts) + "".join(f"(?P<{name}>(?!))?" for name in _FIELDS if name not in seen)
 
 
-def _named(match: re.Match[str]) -> Named:
-    fields = match.group(*_NAMES)
-    return Named._make((*_codes(fields[:4]), _period(fields[4:])))
-
-
-@functools.lru_cache(maxsize=64)
-def _starts(folder: str, depth: int) -> list[int]:
-    """Return where, in the paths of a folder's files, a layout of `depth` levels may start."""
-    starts = [0, *(slash.end() for slash in re.finditer("/", folder))]
-    return starts[-depth:][:1] if depth else starts
-
-
 class PathTemplate:
     """A template that the ends of paths are matched against."""
 
@@ -123,19 +106,26 @@ class PathTemplate:
         # Gzipped copies and EarthScope's versions, such as #2, keep the layout.
         self._file = re.compile(_expression("/".join(levels)) + r"(?:#\d+)?(?:\.gz)?")
         self._folders = [re.compile(_expression("/".join(levels[:n]))) for n in range(self._depth)]
+        groups = [self._file.groupindex[field] for field in _FIELDS]
+        self._code_groups, self._time_groups = tuple(groups[:4]), tuple(groups[4:])
 
-    def match(self, path: str) -> tuple[str, Named] | None:
-        """Return the folder at which the layout starts, and what the rest of `path` says."""
-        for start in _starts(path[: path.rfind("/") + 1], self._depth):
-            if found := self._file.fullmatch(path, start):
-                return path[:start], _named(found)
+    def starts(self, folder: str) -> list[int]:
+        """Return where the layout may start in the paths of a folder's files. It ends in /."""
+        starts = [0, *(slash.end() for slash in re.finditer("/", folder))]
+        return starts[-self._depth :][:1] if self._depth else starts
+
+    def match(self, path: str, start: int) -> Named | None:
+        """Return what a path says, if it fits the layout from the character `start` on."""
+        if found := self._file.fullmatch(path, start):
+            codes, time = found.group(*self._code_groups), found.group(*self._time_groups)
+            return Named._make((*_codes(codes), _period(time)))
         return None
 
     def period_of(self, folder: str) -> tuple[int, int] | None:
         """Return the period that a folder holds, given its path from the layout's start."""
         depth = folder.count("/") + 1
         found = self._folders[depth].fullmatch(folder) if depth < self._depth else None
-        return _named(found).period if found else None
+        return _period(found.group("year", "month", "day", "doy", "hour")) if found else None
 
 
 @functools.lru_cache(maxsize=8)

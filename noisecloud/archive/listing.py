@@ -17,11 +17,15 @@ _STORE_MARKS = frozenset({"zarr.json", ".zgroup", ".zarray"})
 _HIDDEN_FOLDER = re.compile(r"\.|.*\.zarr$")
 _LITTER = re.compile(r"(noisecloud\.toml|\.?report\.html.*|\._.*|\.DS_Store|\.git\w*|\.nfs\w*)$")
 
+#: The path, size and stamp of a file; the path of a folder and what tells it from all others.
+File = tuple[str, int, int | str]
+Folder = tuple[str, int | str]
+
 
 class Listing:
-    """Iterates over (path, size, stamp) of the files, skipping folders outside a period (ns).
+    """Iterates over the files of an archive, skipping folders outside a period (ns).
 
-    A folder is skipped only once `named` has seen a file of its layout: a station may well
+    A folder is skipped only once `names` has seen a file of its layout: a station may well
     be called 2019. Hidden folders, stores and the project's own files are passed over.
     """
 
@@ -37,18 +41,16 @@ class Listing:
 
     def covers(self, path: str) -> bool:
         """Whether the finished listing would have shown the file `path`, were it there."""
-        if self.outside(named.period if (named := self.named(path)) else None):
+        (named,) = self.names([path])
+        if named and self.outside(named.period):
             return False
         return not any(path[: slash.start()] in self._skipped for slash in re.finditer("/", path))
 
-    def __iter__(self) -> Iterator[tuple[str, int, int | str]]:
+    def __iter__(self) -> Iterator[list[File]]:
+        """Yield the files folder by folder."""
         try:
-            if single := self.source.single():
-                self._above = posixpath.dirname(self.source.base) + "/"
-                name, size, stamp = single
-                yield name, size or 0, stamp
-                return
-            top = self.source.children("")
+            single = self.source.single()
+            top = [] if single else self.source.children("")
         except OSError as error:
             denied = isinstance(error, PermissionError)
             raise InputError(
@@ -57,20 +59,25 @@ class Listing:
                 + ("" if self.source.local else " (an open bucket needs anon in storage_options)")
                 + ". Set `archive` to the folder, file, glob or URL of the waveforms."
             ) from None
-        yield from self._walk(top)
+        if single:
+            self._above = posixpath.dirname(self.source.base) + "/"
+            yield [(single[0], single[1] or 0, single[2])]
+        else:
+            yield from self._walk(top)
 
-    def _walk(self, top: list[Item]) -> Iterator[tuple[str, int, int | str]]:
+    def _walk(self, top: list[Item]) -> Iterator[list[File]]:
         waiting: list[str] = []
         seen: set[int | str] = {self.source.base}
         listed, count = [("", top)], 0
         with ThreadPoolExecutor(MOST_REQUESTS) as pool:
             while listed:
                 for folder, items in listed:
-                    for path, size, stamp in self._members(folder, items):
-                        if size is not None:
-                            yield path, size, stamp
-                        elif stamp not in seen:
-                            seen.add(stamp)
+                    files, folders = self._members(folder, items)
+                    if files:
+                        yield files
+                    for path, identity in folders:
+                        if identity not in seen:
+                            seen.add(identity)
                             waiting.append(path)
                 # Depth first and one by one at the start, to meet the layout early.
                 count += len(listed)
@@ -91,30 +98,40 @@ class Listing:
             pass  # Removed since its parent was listed.
         return []
 
-    def _members(self, folder: str, items: list[Item]) -> list[Item]:
-        """Return what belongs to the archive, with whole paths for names."""
-        if any(name in _STORE_MARKS for name, _, _ in items):
-            return []
+    def _members(self, folder: str, items: list[Item]) -> tuple[list[File], list[Folder]]:
+        """Return the files and folders that belong to the archive, with whole paths for names."""
         above, glob = folder and folder + "/", self.source.glob
-        # A file's name may start with a dot because its network code is empty.
-        found = [
-            (above + name, size, stamp)
-            for name, size, stamp in sorted(items, key=operator.itemgetter(0))
-            if not (_HIDDEN_FOLDER if size is None else _LITTER).match(name)
-        ]
-        return (
-            [f for f in found if _fits(f[0].split("/"), glob, f[1] is not None)] if glob else found
-        )
+        files, folders = [], []
+        for name, size, stamp in sorted(items, key=operator.itemgetter(0)):
+            if name in _STORE_MARKS:
+                return [], []
+            if glob and not _fits((above + name).split("/"), glob, size is not None):
+                continue
+            if size is None:
+                if not _HIDDEN_FOLDER.match(name):
+                    folders.append((above + name, stamp))
+            elif not _LITTER.match(name):  # A dot may come first where the network code is empty.
+                files.append((above + name, size, stamp))
+        return files, folders
 
-    def named(self, path: str) -> Named | None:
-        """Return what a path says, and remember where its layout starts."""
-        for rank, layout in enumerate(self._layouts):
-            if found := layout.match(self._above + path):
-                self._roots[found[0]].add(layout)
-                if rank:
-                    self._layouts.insert(0, self._layouts.pop(rank))
-                return found[1]
-        return None
+    def names(self, paths: Sequence[str]) -> list[Named | None]:
+        """Return what the paths of one folder say, and remember where their layouts start."""
+        folder = self._above + paths[0][: paths[0].rfind("/") + 1]
+        named: list[Named | None] = [None] * len(paths)
+        for layout in self._layouts:
+            for start in layout.starts(folder):
+                unnamed = named.count(None)
+                if not unnamed:
+                    return named
+                named = [
+                    found or layout.match(self._above + path, start)
+                    for found, path in zip(named, paths, strict=True)
+                ]
+                if named.count(None) < unnamed:
+                    self._roots[folder[:start]].add(layout)
+                    # The layout that fitted last is tried first.
+                    self._layouts = sorted(self._layouts, key=lambda other: other is not layout)
+        return named
 
     def outside(self, period: tuple[int, int] | None) -> bool:
         """Whether a period is known, and misses the one that is listed."""

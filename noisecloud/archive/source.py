@@ -9,7 +9,7 @@ import time
 import urllib.parse
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,17 +23,8 @@ BACK_OFF = (0.1, 0.4, 1.5, 5.0)
 _LASTING = (FileNotFoundError, NotADirectoryError, PermissionError)
 _BUCKETS = ("s3", "s3a", "gs", "gcs", "az", "abfs")
 _STAMPS = ("ETag", "etag", "md5Hash", "CRC", "mtime", "LastModified", "Last-Modified", "created")
-
-
-class Listed(NamedTuple):
-    """One name in a folder. A folder has no size, and a stamp that tells it from all others."""
-
-    name: str
-    size: int | None
-    stamp: int | str
-
-
-#: The same as a plain tuple, which a million local files are much quicker to make.
+#: One name in a folder, with its size and stamp. A folder has no size, and a stamp that tells it
+#: from all others.
 Item = tuple[str, int | None, int | str]
 
 
@@ -125,13 +116,13 @@ class ArchiveFiles:
     def _name(self, path: str) -> str:
         return posixpath.basename(path.rstrip("/")).partition("?" if "://" in path else "\0")[0]
 
-    def single(self) -> Listed | None:
+    def single(self) -> Item | None:
         """Return the archive's one file, or None if it is a folder. OSError if it is neither."""
         fs, name = self._opened[0], self._name(self.base)
         if self.local:
             status = self._retrying(self.address, lambda: os.stat(self.base))
             is_folder = os.path.isdir(self.base)
-            return None if is_folder else Listed(name, status.st_size, status.st_mtime_ns)
+            return None if is_folder else (name, status.st_size, status.st_mtime_ns)
         fs.invalidate_cache()
         if self.glob or self.address.endswith("/") or not self.base:
             return None
@@ -139,14 +130,14 @@ class ArchiveFiles:
         is_folder = info["type"] == "directory" or info.get("mimetype") == "text/html"
         return None if is_folder else self._described(info)
 
-    def _described(self, info: dict[str, Any]) -> Listed:
+    def _described(self, info: dict[str, Any]) -> Item:
         name = self._name(info["name"])
         if info["type"] == "directory":
-            return Listed(name, None, info["name"].rstrip("/"))
+            return (name, None, info["name"].rstrip("/"))
         if info.get("size") is None:
             info = self._opened[0].info(info["name"])
         stamp = next((str(info[key]).strip('"') for key in _STAMPS if info.get(key)), "")
-        return Listed(name, int(info.get("size") or 0), stamp)
+        return (name, int(info.get("size") or 0), stamp)
 
     def children(self, folder: str) -> list[Item]:
         """List a folder. Links are followed, and what is neither file nor folder is left out."""

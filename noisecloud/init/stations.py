@@ -100,14 +100,14 @@ def _sniff(address: str, source: ArchiveFiles) -> tuple[str | None, str]:
         return None, ""
     single = ArchiveFiles(address, source.access)
     try:
-        file = single.single()
-        start = bytes(single.read(file.name, 0, 4096)) if file and file.size else b""
+        name, size, _ = single.single() or ("", 0, 0)
+        start = bytes(single.read(name, 0, 4096)) if size else b""
     except (OSError, NoisecloudError):
         return None, ""
-    if not (file and start):
+    if not start:
         return None, ""
     form = "XML" if address.lower().endswith(".xml.gz") else format_of(start)
-    if form == "table" and (file.size or 0) > _MOST_TABLE_BYTES:
+    if form == "table" and (size or 0) > _MOST_TABLE_BYTES:
         return None, ""
     return form, start.decode(unicode_encoding(start), "replace")
 

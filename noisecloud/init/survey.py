@@ -51,7 +51,7 @@ class Findings:
 def explore(settings: WaveformSettings, folder: Path) -> Findings:
     """Look at the archive of `settings`, and for its stations unless they are given."""
     log.info("Looking at %s", settings.archive)
-    catalog = survey(settings, {}, lambda calls: [call() for call in calls], quick=True)
+    catalog = survey(settings, {}, lambda calls: [call() for call in calls], quick=True, join=False)
     catalog = _sampled(settings, catalog)
     plan, best, notes = _plan(settings, catalog), None, []
     held = [entry for entry in catalog.values() if entry.spans]

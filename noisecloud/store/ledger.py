@@ -12,16 +12,19 @@ import gzip
 import hashlib
 import json
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.core.omissions import Omission, summarize
+from noisecloud.core.times import DAY
 from noisecloud.store.location import LEDGER, Store
 
 _SUFFIX = ".json.gz"
-_FILE_PAGES = 64
+# Older stores hold their files on the pages 0 to 63, by a hash of the path.
+_FIRST_FILE_PAGE, _FILE_PAGE_NS = 64, 8 * DAY
 
 
 def fingerprint(*parts: Any) -> str:
@@ -139,14 +142,20 @@ class Ledger:
         }
 
     def write_files(self, files: Mapping[str, Any]) -> None:
-        """Write the pages of files that have changed; each record has a `to_json`."""
-        count = 1 if len(files) < 10_000 else _FILE_PAGES
-        pages: list[dict[str, Any]] = [{} for _ in range(count)]
+        """Write the pages of files that have changed; each record has `start` and `to_json`.
+
+        A page holds eight days, so that a new day rewrites as little late as early.
+        """
+        pages: dict[int, dict[str, Any]] = defaultdict(dict)
         for path, one in files.items():
-            pages[zlib.crc32(path.encode(errors="replace")) % count][path] = one
-        # Page 0 holds every file of a small archive, so it is the last to give them up.
-        for number in reversed(range(count)):
-            self._write(f"files/{number}", {p: one.to_json() for p, one in pages[number].items()})
+            pages[_FIRST_FILE_PAGE + max(one.start, 0) // _FILE_PAGE_NS][path] = one.to_json()
+        for page, content in pages.items():
+            self._write(f"files/{page}", content)
+        # Last, so that a kill loses no file.
+        for name in self.store.names(f"{self._folder}/files"):
+            if name.endswith(_SUFFIX) and int(number := name.removesuffix(_SUFFIX)) not in pages:
+                self.store.delete(f"{self._folder}/files/{name}")
+                self._seen.pop(f"files/{number}", None)
 
     def erase(self) -> None:
         """Delete the group and its record. The state lets the next run finish after a kill."""

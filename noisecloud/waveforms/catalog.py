@@ -5,6 +5,7 @@ import functools
 import gc
 import os
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -62,18 +63,20 @@ def survey(
     map_calls: MapCalls,
     *,
     quick: bool = False,
+    join: bool = True,
 ) -> dict[str, Entry]:
     """List the archive, and return an entry for each of its files and for each in `known`.
 
     map_calls: runs picklable calls, in parallel if it can, and returns their results.
     quick: believe the paths of a recognised layout, and open none of its files.
+    join: with `quick`, let one entry stand for a run of a channel's new files; see `_Run`.
     """
     source = source_of(settings)
     first, last = period_of(settings)
     # The neighbouring days hold the records that cross midnight, and the filters' margins.
     period = (first // DAY - 1) * DAY, (1 - (-last // DAY)) * DAY
     listing = Listing(source, layouts_for(settings.pattern), period)
-    entries, unseen = _sort_out(listing, settings, known, quick)
+    entries, unseen = _sort_out(listing, settings, known, quick, quick and join)
     for found in map_calls(_calls(source, unseen)) if unseen else []:
         for entry in found:
             old = known.get(entry.path)
@@ -86,7 +89,12 @@ def survey(
     for folder in listing.forbidden:
         problems = ("the folder cannot be opened: permission denied",)
         entries[folder + "/"] = Entry(folder + "/", 0, "", None, problems=problems)
+    _add_absent(entries, known, listing)
+    return entries
 
+
+def _add_absent(entries: dict[str, Entry], known: Mapping[str, Entry], listing: Listing) -> None:
+    """Keep the entries of known files that were not listed, unless they have only been moved."""
     absent = [entry for path, entry in known.items() if path not in entries]
     present = {entry.digest: entry for entry in entries.values()} if absent else {}
     for entry in absent:
@@ -98,33 +106,81 @@ def survey(
             entries[entry.path] = entry
         elif entry.digest is not None and entry.spans:
             entries[entry.path] = entry._replace(gone=True)
-    return entries
 
 
 @without_collection()
 def _sort_out(
-    listing: Listing, settings: WaveformSettings, known: Mapping[str, Entry], quick: bool
+    listing: Listing,
+    settings: WaveformSettings,
+    known: Mapping[str, Entry],
+    quick: bool,
+    join: bool,
 ) -> tuple[dict[str, Entry], list[Unseen]]:
     """Return the entries that need no file to be opened, and the files that do."""
     selected, patterned = _Selection(settings), settings.pattern is not None
-    entries, unseen = {}, []
     dated = bool(settings.start or settings.end)
-    for path, size, stamp in listing:
-        old = known.get(path)
-        same = old and old.digest is not None and old.size == size and old.stamp == stamp
-        named = listing.named(path) if dated or patterned or not same else None
-        if dated and named and listing.outside(named.period):
-            continue
-        if patterned and named is None:
-            if not (old and old.spans):
-                entries[path] = Entry(path, size, "", None, problems=("it does not fit `pattern`",))
-        elif old and same:
-            entries[old.path] = old._replace(gone=False) if old.gone else old
-        elif named and named.station and named.period and (quick or not selected(named)):
-            entries[path] = Entry(path, size, "", None, _by_name(named, size))
-        else:
-            unseen.append(Unseen(path, size, stamp, named))
+    entries, unseen = {}, []
+    runs: list[_Run] = []
+    latest: dict[tuple[str | None, ...], _Run] = {}
+    for files in listing:
+        names = listing.names([path for path, _, _ in files])
+        for (path, size, stamp), named in zip(files, names, strict=True):
+            old = known.get(path)
+            if dated and named and listing.outside(named.period):
+                continue
+            if patterned and named is None:
+                if not (old and old.spans):
+                    problems = ("it does not fit `pattern`",)
+                    entries[path] = Entry(path, size, "", None, problems=problems)
+            elif old and old.digest is not None and old.size == size and old.stamp == stamp:
+                entries[old.path] = old._replace(gone=False) if old.gone else old
+            elif not (named and named.station and named.period) or (not quick and selected(named)):
+                unseen.append(Unseen(path, size, stamp, named))
+            elif old or not join:
+                entries[path] = _Run(path, named, *named.period, size).entry()
+            elif not ((run := latest.get(named[:4])) and run.extend(named.period, size)):
+                run = latest[named[:4]] = _Run(path, named, *named.period, size)
+                runs.append(run)
+    entries |= {run.path: run.entry() for run in runs}
     return entries, unseen
+
+
+@dataclass(slots=True)
+class _Run:
+    """Unopened files of one channel that adjoin in time (ns) and are of about the same size.
+
+    A dry run needs only their period and bytes, and an entry for each of a million files would
+    take 0.5 GB. `path` and `named` are those of the first file that was listed.
+    """
+
+    path: str
+    named: Named
+    start: int
+    end: int
+    size: int
+    count: int = 1
+
+    def extend(self, period: tuple[int, int], size: int) -> bool:
+        """Add a file to either end, and return whether it belongs there."""
+        if not 0.8 * self.size <= size * self.count <= 1.25 * self.size:
+            return False
+        if period[0] == self.end:
+            self.end = period[1]
+        elif period[1] == self.start:
+            self.start = period[0]
+        else:
+            return False
+        self.size += size
+        self.count += 1
+        return True
+
+    def entry(self) -> Entry:
+        """Return what the paths promise: three components where they name no channel."""
+        seed_id, channel = self.named.seed_id, self.named.channel
+        ids = [seed_id] if channel else [f"{seed_id}HH{last}" for last in OUTPUTS]
+        rate, share = typical_rate(channel or "HH"), self.size // len(ids)
+        spans = tuple(Span(one, self.start, self.end, rate, 1.0, 0, share) for one in ids)
+        return Entry(self.path, self.size, "", None, spans)
 
 
 def _is_station_file(settings: WaveformSettings, source: ArchiveFiles, path: str) -> bool:
@@ -154,17 +210,6 @@ class _Selection:
         if whole and not wanted(named.seed_id, self._settings.channels):
             return False
         return self._settings.stations is None or named.station in self._codes
-
-
-def _by_name(named: Named, size: int) -> tuple[Span, ...]:
-    """Return the spans that a path promises: three components where it names no channel."""
-    assert named.period
-    if named.channel:
-        return (Span(named.seed_id, *named.period, typical_rate(named.channel), 1.0, 0, size),)
-    return tuple(
-        Span(f"{named.seed_id}HH{last}", *named.period, 100.0, 1.0, 0, size // 3)
-        for last in OUTPUTS
-    )
 
 
 def _calls(source: ArchiveFiles, files: list[Unseen]) -> list[Callable[[], Any]]:

@@ -32,6 +32,11 @@ from noisecloud.waveforms.station import UNITS, ChannelSelection, Station, Track
 
 __all__ = ["WaveformPlan", "plan_waveforms", "survey"]
 
+#: For each block of a station that holds data: how it is made, and the share that has records.
+Selections = dict[int, tuple[ChannelSelection, float]]
+#: The blocks that each omission is about.
+Notes = dict[Omission, list[int]]
+
 
 class Recipes(Mapping[tuple[str, int], Recipe]):
     """The recipe of each (station label, block) that holds data, put together when asked for."""
@@ -39,7 +44,7 @@ class Recipes(Mapping[tuple[str, int], Recipe]):
     def __init__(self, settings: WaveformSettings, rules: Rules) -> None:
         self._source, self._rules, self._period = source_of(settings), rules, period_of(settings)
         self.stations: dict[str, Station] = {}
-        self.selections: dict[str, dict[int, tuple[ChannelSelection, float]]] = {}
+        self.selections: dict[str, Selections] = {}
 
     def __len__(self) -> int:
         return sum(map(len, self.selections.values()))
@@ -54,15 +59,14 @@ class Recipes(Mapping[tuple[str, int], Recipe]):
         label, block = key[0], int(key[1])
         selection, covered = self.selections[label][block]
         grid, margin, tracks = self._rules.grid, self._rules.margin, self.stations[label].tracks
-        period = block * grid.block_ns - margin, (block + 1) * grid.block_ns + margin
-        files = {seed_id: tracks[seed_id].within(*period) for seed_id in selection.used}
-        first, end = 0, grid.samples
-        if period[0] < self._period[0] or period[1] > self._period[1]:
-            first, end = (min(max(grid.sample_at(block, t), 0), grid.samples) for t in self._period)
-            covered = min(covered, (end - first) / grid.samples)
-        return Recipe(
-            self._source, self._rules, block, selection.parts, files, (first, end), covered
-        )
+        first, end = block * grid.block_ns - margin, (block + 1) * grid.block_ns + margin
+        files = {seed_id: tracks[seed_id].within(first, end) for seed_id in selection.used}
+        clip = 0, grid.samples
+        if first < self._period[0] or end > self._period[1]:
+            low, high = (grid.sample_at(block, ns) for ns in self._period)
+            clip = min(max(low, 0), grid.samples), min(max(high, 0), grid.samples)
+            covered = min(covered, (clip[1] - clip[0]) / grid.samples)
+        return Recipe(self._source, self._rules, block, selection.parts, files, clip, covered)
 
 
 @dataclass(frozen=True)
@@ -98,30 +102,28 @@ def plan_waveforms(settings: WaveformSettings, catalog: Mapping[str, Entry]) -> 
     selected.leave_out_slow(grid.rate)
 
     recipes = Recipes(settings, rules)
-    notes: dict[str, dict[Omission, list[int]]] = {}
+    notes: dict[str, Notes] = {}
+    made: set[str] = set()
     for label, ids in itertools.groupby(sorted(selected.spans, key=label_of), label_of):
-        tracks = [Track(seed_id, selected.spans.pop(seed_id), metadata) for seed_id in list(ids)]
+        tracks = [Track(seed_id, selected.spans.pop(seed_id), metadata) for seed_id in ids]
         station = Station(tracks, settings, rules)
         selections, notes[label] = _blocks_of(station, grid, period)
         if selections:
             recipes.stations[label], recipes.selections[label] = station, selections
-    every = range(0)
-    if recipes.selections:
-        limits = [
-            block for blocks in recipes.selections.values() for block in (min(blocks), max(blocks))
-        ]
-        every = range(min(limits), max(limits) + 1)
+    every = range(
+        min(map(min, recipes.selections.values()), default=0),
+        max(map(max, recipes.selections.values()), default=-1) + 1,
+    )
     for label, found in notes.items():
-        if label in recipes.selections:
-            found |= _absences(label, recipes.selections[label], every)
+        if selections := recipes.selections.get(label, {}):
+            offers = {tuple(selection.parts) for selection, _ in selections.values()}
+            found |= _absences(label, selections, offers, every)
+            made.update(*offers)
         for note, blocks in found.items():
             omissions += _dated(note, blocks, every, grid)
-    if not recipes.selections:
+    if not recipes:
         raise nothing_usable(settings, catalog, omissions)
 
-    made = {
-        out for blocks in recipes.selections.values() for m, _ in blocks.values() for out in m.parts
-    }
     units = {"none": "counts", "velocity": "m s-1"}.get(settings.response)
     return WaveformPlan(
         settings,
@@ -187,44 +189,42 @@ def _rules(settings: WaveformSettings) -> Rules:
     )
 
 
-def _blocks_of(
-    station: Station, grid: Grid, period: tuple[int, int]
-) -> tuple[dict[int, tuple[ChannelSelection, float]], dict[Omission, list[int]]]:
-    """Return how each block is made and how full it is, and the blocks that each note is about."""
+def _blocks_of(station: Station, grid: Grid, period: tuple[int, int]) -> tuple[Selections, Notes]:
+    """Decide each of a station's blocks that has records in the period (ns)."""
     length = grid.block_ns
-    blocks = range(period[0] // length, (period[1] - 1) // length + 1)
+    first, last = period[0] // length, (period[1] - 1) // length
     shares: dict[int, dict[str, float]] = collections.defaultdict(dict)
     for seed_id, track in station.tracks.items():
-        for block, share in track.coverage(grid, blocks).items():
+        for block, share in track.coverage(grid, first, last).items():
             shares[block][seed_id] = share
     selections, notes = {}, collections.defaultdict(list)
-    for block in sorted(shares):
-        selection = station.select(block, shares[block])
+    for block, covered in sorted(shares.items()):
+        selection = station.select(block, covered)
         used = selection.used
-        if block in (blocks[0], blocks[-1]):
+        if block in (first, last):
             chosen = max(period[0], block * length), min(period[1], (block + 1) * length)
             if grid.sample_at(block, chosen[0]) >= grid.sample_at(block, chosen[1]):
                 continue
             used = tuple(seed_id for seed_id in used if station.tracks[seed_id].within(*chosen))
         if used:
-            selections[block] = selection, min(max(map(shares[block].__getitem__, used)), 1.0)
+            fullest = max(map(covered.__getitem__, used))
+            selections[block] = selection, fullest if fullest < 1 else 1.0
         for note in selection.notes:
             notes[note].append(block)
     return selections, dict(notes)
 
 
 def _absences(
-    label: str, selections: Mapping[int, tuple[ChannelSelection, float]], every: range
-) -> dict[Omission, list[int]]:
-    """Find the blocks in which a station, or a channel that it has at other times, is missing."""
-    found = {
-        Omission("station", label, "no usable data"): [b for b in every if b not in selections]
-    }
+    label: str, selections: Selections, offers: set[tuple[str, ...]], every: range
+) -> Notes:
+    """Find the blocks in which a station, or a channel that it has at other times, is missing.
+
+    offers: the sets of output channels that its blocks have.
+    """
+    found = {Omission("station", label, "no usable data"): sorted(set(every) - selections.keys())}
     for out in OUTPUTS:
-        without = [
-            block for block, (selection, _) in selections.items() if out not in selection.parts
-        ]
-        if len(without) < len(selections):
+        if 0 < sum(out in offer for offer in offers) < len(offers):
+            without = [block for block, (one, _) in selections.items() if out not in one.parts]
             found[Omission("channel", label, f"no usable data for {out}")] = without
     return found
 

@@ -91,7 +91,7 @@ class Part:
         return repr([(t.seed_id, t.weight, t.epoch.digest if t.epoch else "") for t in self.terms])
 
 
-@dataclass(frozen=True)
+@dataclass
 class Recipe:
     """One block of one station.
 
@@ -139,15 +139,15 @@ class Recipe:
     @property
     def nbytes(self) -> int:
         """About how many bytes are read to make all channels."""
-        (first, end), sizes = self.period, {}
+        first, end = self.period
+        # Interleaved channels lie in the same bytes, which count once.
+        sizes: dict[object, float] = {}
         for files in self.files.values():
-            for entry, span in files:
-                _, opens, closes, _, _, first_byte, last_byte = span
+            for entry, (_, opens, closes, _, _, first_byte, last_byte) in files:
                 inside = (end if end < closes else closes) - (first if first > opens else opens)
-                size = (last_byte - first_byte if entry.stride else entry.size) / (closes - opens)
-                # Interleaved channels lie in the same bytes.
-                key = entry.path, first_byte >> 16 if entry.stride else 0
-                sizes[key] = 0 if entry.gone else size * inside
+                size = last_byte - first_byte if entry.stride else entry.size
+                place = (entry.path, first_byte >> 16) if entry.stride else entry.path
+                sizes[place] = 0 if entry.gone else size / (closes - opens) * inside
         return round(sum(sizes.values()))
 
     @property

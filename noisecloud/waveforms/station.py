@@ -78,23 +78,25 @@ class Track:
         found = self.files[bisect.bisect(self._ends, first) : bisect.bisect_left(self._starts, end)]
         return tuple(file for file in found if file[1].end > first) if self._nested else found
 
-    def coverage(self, grid: Grid, blocks: range) -> dict[int, float]:
-        """Return the share that has records, for each of `blocks` with a sample among them."""
-        shares: dict[int, float] = collections.defaultdict(float)
+    def coverage(self, grid: Grid, lowest: int, highest: int) -> dict[int, float]:
+        """Return the share that has records of each block, within limits, that has a sample."""
+        shares: dict[int, float] = {}
         length, sample = grid.block_ns, grid.block_ns // grid.samples
-        before = ALWAYS
-        for (_, span), reached in zip(self.files, self._ends, strict=True):
-            start, end, rate, filled = span[1:5]
-            start, before = start if start > before else before, reached
-            first, last = (start + sample - 1) // length, (end - int(SECOND / rate) + 2) // length
+        for (_, span), counted in zip(self.files, [ALWAYS, *self._ends], strict=False):
+            start, end, filled = max(span.start, counted), span.end, span.filled
             if start >= end:
                 continue
-            if first == last and first in blocks:
-                shares[first] += filled * (end - start) / length
-                continue
-            for block in range(max(first, blocks.start), min(last + 1, blocks.stop)):
-                inside = min(end, (block + 1) * length) - max(start, block * length)
-                shares[block] += filled * inside / length
+            first, last = (
+                (start + sample - 1) // length,
+                (end - int(SECOND / span.rate) + 2) // length,
+            )
+            for block in range(max(first, lowest), min(last, highest) + 1):
+                inside = length
+                if first == last:
+                    inside = end - start
+                elif not first < block < last:
+                    inside = min(end, (block + 1) * length) - max(start, block * length)
+                shares[block] = shares.get(block, 0.0) + filled * inside / length
         return shares
 
 
@@ -120,9 +122,11 @@ class Station:
 
     def select(self, block: int, shares: dict[str, float]) -> ChannelSelection:
         """Decide a block, given the share of it that each recorded channel covers."""
-        length, margin = self._rules.grid.block_ns, self._rules.margin
-        first = bisect.bisect_right(self._changes, block * length - margin)
-        end = bisect.bisect_left(self._changes, (block + 1) * length + margin)
+        first = end = 0
+        if self._changes:
+            length, margin = self._rules.grid.block_ns, self._rules.margin
+            first = bisect.bisect_right(self._changes, block * length - margin)
+            end = bisect.bisect_left(self._changes, (block + 1) * length + margin)
         thin = self._thin(shares) if self._several else frozenset()
         key = (tuple(shares), first, end, thin)
         if key not in self._made:

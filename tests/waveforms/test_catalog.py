@@ -271,3 +271,30 @@ def test_stations_in_the_archives_bucket_share_its_options(tmp_path, bucket, mon
 )
 def test_options_never_go_to_another_service(archive, stations, shared):
     assert bool(ArchiveFiles(archive, Access({"token": "t"})).options_for(stations)) == shared
+
+
+@pytest.mark.parametrize("layout", ["SDS", "SCEDC", "EarthScope"])
+def test_a_quick_survey_joins_like_files_and_plans_the_same_work(tmp_path, layout):
+    # A gap after three days, a day of thrice the size, and a new year.
+    sizes = {-9: 1000, -8: 1100, -7: 900, -4: 1000, -3: 3000, -2: 1000, -1: 1000, 0: 1000}
+    for day, size in sizes.items():
+        path = tmp_path / (ORIGIN + 86400 * day).strftime(PATHS[layout])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(bytes(1000 * size))
+    settings = settings_for(tmp_path)
+    catalogs = [survey(settings, {}, serially, quick=True, join=join) for join in (True, False)]
+    assert len(catalogs[0]) <= 5
+    assert len(catalogs[1]) == len(sizes)
+    joined, single = (plan_waveforms(settings, catalog) for catalog in catalogs)
+    assert (joined.extent, joined.omissions) == (single.extent, single.omissions)
+    found = {block - BLOCK: recipe.nbytes / 1000 for (_, block), recipe in joined.recipes.items()}
+    assert found == pytest.approx(sizes | {-8: 1000, -7: 1000}, rel=0.01)
+
+
+def test_a_quick_survey_does_not_take_a_changed_file_for_gone(tmp_path):
+    paths = fill(tmp_path, PATHS["SDS"], days=(0, 1, 2))
+    catalog = planned(tmp_path)[1]
+    for path in paths.values():
+        os.utime(tmp_path / path, (1, 1))
+    after = survey(settings_for(tmp_path), catalog, serially, quick=True)
+    assert {path: entry.gone for path, entry in after.items()} == dict.fromkeys(catalog, False)
