@@ -68,51 +68,61 @@ def _reference(matcher: Matcher, traces: Array) -> tuple[Array, Match]:
     """
     if len(traces) == 1:
         return traces[0], Match(*np.array([[0, matcher.precision, 0, 1, np.inf, np.inf]]).T)
-    seed = _seed(matcher, traces)
-    shift, dvv, likeness, *_ = matcher.search(traces, traces[seed])
-    likeness[seed] = np.delete(likeness, seed).max()
-    chosen = likeness >= min(0.7 * likeness.max(), np.median(likeness))
+    seed = _most_typical(matcher, traces)
+    shift, dvv, coherence, *_ = matcher.search(traces, traces[seed])
+    coherence[seed] = np.delete(coherence, seed).max()
+    stacked = coherence >= min(0.7 * coherence.max(), np.median(coherence))
     for turn in range(MOST_ROUNDS):
         # The reference lies in the middle of its steps, which centres the search on them.
-        centre, usual = np.median(shift[chosen]), np.median(dvv[chosen])
-        dvv = dvv - usual
-        shift = shift - centre * np.exp(-dvv)
+        dvv = dvv - np.median(dvv[stacked])
+        shift = shift - np.median(shift[stacked]) * np.exp(-dvv)
         # A step counts in proportion to its signal over its noise, within limits.
-        likeness = np.clip(likeness, 0.01, 0.9)
-        weight = (chosen * likeness / (1 - likeness**2)).astype(np.float32)
-        parts = matcher.align(traces, shift, dvv) * weight[:, None]
-        reference = parts.sum(axis=0)
-        share = weight / weight.sum()
-        found, moves = np.empty((len(Match._fields), len(traces))), np.empty((2, len(traces)))
-        # No step meets a stack that holds its own noise.
-        fold = np.argsort(np.argsort(~chosen, kind="stable")) % FOLDS
-        for rows in (fold == number for number in np.unique(fold)):
-            found[:, rows] = match = matcher.match(traces[rows], parts[~rows].sum(axis=0))
-            move = np.array([match.shift - shift[rows], match.dvv - dvv[rows]])
-            # The whole stack holds these steps too, and its share of them has not moved.
-            near = np.abs(move[0]) < matcher.period / 2
-            moves[:, rows] = move - (move @ (share[rows] * near))[:, None]
-        match = Match(*found)
-        shift, dvv = shift + moves[0], dvv + moves[1]
-        before, likeness = chosen, np.nan_to_num(match.coherence)
-        chosen = (match.evidence >= LEAST_EVIDENCE / 2) & np.isfinite(match.error)
-        chosen &= match.margin >= 0
-        settled = (
-            np.mean((chosen != before) | (chosen & (np.abs(moves[0]) > matcher.period / 8))) < 0.1
-        )
-        if chosen.sum() < 2 or (turn and settled):
+        coherence = np.clip(np.nan_to_num(coherence), 0.01, 0.9)
+        weight = (stacked * coherence / (1 - coherence**2)).astype(np.float32)
+        terms = matcher.align(traces, shift, dvv) * weight[:, None]
+        match = _cross_validate(matcher, traces, terms, weight, np.array([shift, dvv]))
+
+        good = (match.evidence >= LEAST_EVIDENCE / 2) & (match.margin >= 0)
+        good &= np.isfinite(match.error)
+        changed = (good != stacked) | (good & (np.abs(match.shift - shift) > matcher.period / 8))
+        if good.sum() < 2 or (turn and changed.mean() < 0.1):
             break
-    return reference, match._replace(shift=shift, dvv=dvv, error=match.error * (1 - share))
+        shift, dvv, coherence, stacked = (
+            match.shift,
+            match.dvv,
+            np.nan_to_num(match.coherence),
+            good,
+        )
+    return terms.sum(axis=0), match
 
 
-def _seed(matcher: Matcher, traces: Array) -> int:
+def _cross_validate(
+    matcher: Matcher, traces: Array, terms: Array, weight: Array, alignment: Array
+) -> Match:
+    """Match each trace with the stack of the other folds, which holds none of its own noise.
+
+    terms: the traces, times `weight`, after `alignment` (2, trace) by shift and dvv.
+    The result counts from the whole stack, the sum of `terms`.
+    """
+    share = weight / weight.sum()
+    fold = np.argsort(np.argsort(weight == 0, kind="stable")) % FOLDS
+    values = np.empty((len(Match._fields), len(traces)))
+    for rows in (fold == number for number in np.unique(fold)):
+        match = matcher.match(traces[rows], terms[~rows].sum(axis=0))
+        # The whole stack holds this fold too, and its share of it has not moved.
+        move = np.array([match.shift, match.dvv]) - alignment[:, rows]
+        pull = move @ (share[rows] * (np.abs(move[0]) < matcher.period / 2))
+        error = match.error * (1 - share[rows])
+        values[:, rows] = Match(match.shift - pull[0], error, match.dvv - pull[1], *match[3:])
+    return Match(*values)
+
+
+def _most_typical(matcher: Matcher, traces: Array) -> int:
     """Return the trace, of a few, that is most like the others."""
     rows = np.arange(len(traces))
     seeds, probes = _spread(rows, SEEDS), _spread(rows, PROBES)
-    likeness = [
-        matcher.search(traces[probes[probes != seed]], traces[seed])[2].mean() for seed in seeds
-    ]
-    return int(seeds[np.argmax(likeness)])
+    matches = (matcher.search(traces[probes[probes != seed]], traces[seed]) for seed in seeds)
+    return int(seeds[np.argmax([match.coherence.mean() for match in matches])])
 
 
 def _spread(rows: NDArray[np.intp], most: int) -> NDArray[np.intp]:

@@ -63,10 +63,10 @@ def solve_clocks(cube: xr.Dataset, settings: ClockSettings) -> xr.Dataset:
     network = ClockNetwork(a, b, max(node.values()) + 1, bool(trusted))
     links = {name: result[name].values.reshape(a.size, -1).T for name in OUTPUTS}
     good = np.where(links["flag"] == 0, 1.0, np.nan)
-    lever, error = np.exp(-links["stretch"]), links["shift_std"] * good
-    period = (values[in_reference] for values in (links["shift"] * good, error, lever))
+    scale, error = np.exp(-links["stretch"]), links["shift_std"] * good
+    period = (values[in_reference] for values in (links["shift"] * good, error, scale))
     offset = find_offsets(network, *period, from_first=settings.zero == "first")
-    shift = links["shift"] - offset * lever
+    shift = links["shift"] - offset * scale
     clocks = network.solve(shift * good, error)
 
     flag = links["flag"] | np.where(clocks.outlier, CONTRADICTED, 0).astype(np.int16)
@@ -162,8 +162,8 @@ def _plan(cube: xr.Dataset, settings: ClockSettings) -> tuple[xr.Dataset, Matche
             f"solve_clocks: the search would take more than {MOST_TRIALS} trials for each step. "
             "Lower the band, the last lag, max_shift or max_dvv."
         )
-    matcher = Matcher.plan(lag[kept], band, lags, max_shift, settings.max_dvv)
-    if np.count_nonzero(matcher.weight) < 2 * OVERSAMPLING:
+    matcher = Matcher(lag[kept], band, lags, max_shift, settings.max_dvv)
+    if np.count_nonzero(matcher.window) < 2 * OVERSAMPLING:
         raise InputError(
             f"solve_clocks: lags = {list(lags)} lie at the very end; {held}. Start them earlier."
         )

@@ -1,22 +1,9 @@
 """One series from the differences between its members (Brenguier and others, 2014)."""
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
 
+from noisecloud.dsp.differences import Array, Graph, Index, variance_about
 from noisecloud.dsp.regression import line_coefficients
-from noisecloud.dvv.coda import Array
-
-Index = NDArray[np.intp]
-
-
-def largest_group(later: Index, earlier: Index, size: int) -> NDArray[np.bool_]:
-    """Mark the largest set of members that the differences tie together; none if there is none."""
-    from scipy.sparse.csgraph import connected_components
-
-    links = sparse.coo_array((np.ones(later.size), (later, earlier)), (size, size))
-    label = connected_components(links, directed=False)[1]
-    return (label == np.bincount(label).argmax()) & (later.size > 0)
 
 
 def join(
@@ -27,46 +14,47 @@ def join(
     position: (member,), the time of each member in any unit.
     Differences that are NaN are left out. Members outside the largest connected group are NaN.
     """
-    series, spread = np.full((2, position.size), np.nan)
+    series, series_error = np.full((2, position.size), np.nan)
     known = np.isfinite(difference + error)
-    group = largest_group(later[known], earlier[known], position.size)
+    graph = Graph(earlier, later, position.size)
+    group = graph.largest(graph.islands(known[None]))[0]
+    if not group.any():
+        return series, series_error
     known &= group[later]
-    if not known.any():
-        return series, spread
-    rank, size = np.cumsum(group) - 1, group.sum()
-    a, b, difference = rank[later[known]], rank[earlier[known]], difference[known]
-    variance = error[known] ** 2
+    node, size = np.cumsum(group) - 1, int(group.sum())
+    graph = Graph(node[earlier[known]], node[later[known]], size)
+    difference, variance = difference[known], error[known] ** 2
     # The floor keeps two identical traces from outweighing all the others.
     weight = 1 / np.maximum(variance, 0.01 * np.median(variance) + 1e-24)
     weight /= weight.mean()
-
-    def totals(at_later: Array, at_earlier: Array) -> np.ndarray:
-        return np.bincount(a, at_later, size) + np.bincount(b, at_earlier, size)
-
-    degree = totals(weight, weight)
-    normal = np.diag(degree)
-    normal[a, b] = normal[b, a] = -weight
-    inverse = np.linalg.inv(normal + 1 / size) - 1 / size
-    solution = inverse @ totals(weight * difference, -weight * difference)
+    one_island = np.zeros((1, size), np.intp)
+    values, covariance = graph.fit_with_covariance(difference[None], weight[None], one_island)
 
     # A member's own noise enters all its differences alike: it closes every loop and does not
     # average out. Only the part of the variance that the loops reveal does.
-    misfit = weight @ (difference - solution[a] + solution[b]) ** 2 / max(a.size - size + 1, 1)
-    shared = np.maximum(variance - misfit / weight, 0.1 * variance)
-    # Decorrelation adds a random walk, whose variance grows with the time between two members.
-    time = position[group] - position[group][0]
-    apart = np.abs(time[a] - time[b])
-    drift = line_coefficients(apart, np.ones(a.size), True)[0] @ shared if np.ptp(apart) else 0.0
-    drift = np.clip(drift, 0, shared.sum() / (apart.sum() + 1e-300))
-    steady = weight * np.maximum(shared - drift * apart, 0)
-    with_others = totals(steady, steady) / degree
-    own = np.maximum(with_others - steady.sum() / weight.sum() / 2, with_others / 4)
+    residual = difference - graph.differences(values)[0]
+    misfit = weight @ residual**2 / max(difference.size - size + 1, 1)
+    revealed = misfit * variance_about(covariance, np.full((1, size), 1 / size))[0]
+    hidden = np.maximum(variance - misfit / weight, 0.1 * variance)
+    series[group] = values[0] - values.mean()
+    series_error[group] = np.sqrt(revealed + _own_variance(graph, hidden, weight, position[group]))
+    return series, series_error
+
+
+def _own_variance(graph: Graph, variance: Array, weight: Array, time: Array) -> Array:
+    """Return each member's variance about the mean, from the `variance` of the differences.
+
+    The model is variance = noise[a] + noise[b] + rate |time[b] - time[a]|. The last term is the
+    random walk that decorrelation adds.
+    """
+    time, size = time - time[0], graph.nodes
+    apart = np.abs(time[graph.b] - time[graph.a])
+    rate = line_coefficients(apart, np.ones(apart.size), True)[0] @ variance if np.ptp(apart) else 0
+    rate = np.clip(rate, 0, variance.sum() / (apart.sum() + 1e-300))
     distance = np.abs(time[:, None] - time).mean(axis=1)
-    series[group] = solution
-    spread[group] = np.sqrt(
-        own * (1 - 2 / size)
-        + own.sum() / size**2
-        + drift * (distance - distance.mean() / 2)
-        + misfit * np.diag(inverse)
-    )
-    return series, spread
+
+    both_ends = weight * np.maximum(variance - rate * apart, 0)
+    with_partner = (graph.node_sums(both_ends[None]) / graph.node_sums(weight[None]))[0]
+    typical = both_ends.sum() / weight.sum() / 2
+    noise = np.maximum(with_partner - typical, with_partner / 4)
+    return noise * (1 - 2 / size) + noise.sum() / size**2 + rate * (distance - distance.mean() / 2)

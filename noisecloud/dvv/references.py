@@ -20,9 +20,10 @@ from noisecloud.cube.weights import (
     stack_traces,
     with_entries,
 )
+from noisecloud.dsp.differences import Index
 from noisecloud.dvv.coda import Array, Complex
 from noisecloud.dvv.comparison import Comparison, DvvEstimate
-from noisecloud.dvv.joining import Index, join
+from noisecloud.dvv.joining import join
 from noisecloud.dvv.settings import DvvSettings
 
 #: Variables that are changes, each with an error of the same name and "_error".

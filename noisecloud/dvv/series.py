@@ -12,12 +12,12 @@ from noisecloud.core.times import SECOND
 from noisecloud.cube.flags import Flag, raised
 from noisecloud.cube.traces import usable
 from noisecloud.cube.weights import Times, row_sums, shares
+from noisecloud.dsp.differences import Index
 from noisecloud.dsp.interpolation import band_limited
 from noisecloud.dsp.regression import line_coefficients
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.coda import Array
 from noisecloud.dvv.comparison import Comparison, DvvEstimate
-from noisecloud.dvv.joining import Index
 from noisecloud.dvv.references import Stacks, moved, partners, preceding
 from noisecloud.dvv.settings import DvvSettings
 
