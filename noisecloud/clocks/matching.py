@@ -147,7 +147,7 @@ class Matcher:
         by_shift = np.where(unresolved[:, None], coherence[len(bank) // 2], coherence.max(axis=0))
         trough = coherence.min(axis=(0, 2))
         cycle = best_cycle(by_shift, self.period / self._interval, trough)
-        trial = coherence[:, np.arange(len(traces)), cycle.index].argmax(axis=0)
+        trial = coherence[:, np.arange(len(traces)), cycle.sample].argmax(axis=0)
         shift, dvv = (cycle.position - reach) * self._interval, self._stretches[trial] * ~unresolved
         rival = np.where(cycle.reversed, -trough, cycle.rival)
         return GridMatch(shift, dvv, cycle.height, rival, unresolved)

@@ -40,7 +40,7 @@ class ClockNetwork(Graph):
 
     def solve(self, shift: Array, error: Array) -> ClockSolution:
         """Solve each step from its finite shifts and their standard deviations."""
-        main = self.largest(self.islands(np.isfinite(shift).any(axis=0)[None]))[0]
+        main = self.largest(self.islands(np.any(np.isfinite(shift), axis=0, keepdims=True)))[0]
         parts = [self._solve(shift[steps], error[steps], main) for steps in self._batches(shift)]
         return ClockSolution(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
@@ -77,7 +77,7 @@ class ClockNetwork(Graph):
         covariance *= np.maximum(misfit, 1)[:, None, None]
 
         if self.trusted:
-            clock = np.where(island == 0, clock, np.nan)
+            clock = np.where(island == 0, clock - clock[:, :1], np.nan)
             variance = variance_about(covariance, np.eye(1, self.nodes))
         else:
             clock = np.where(self.largest(island, main), clock, np.nan)

@@ -13,12 +13,12 @@ REVERSED = 1.1
 
 
 class Cycle(NamedTuple):
-    """The highest peak of each row. `position` is in samples, and `index` is the nearest one.
+    """The highest peak of each row. `position` is in samples, and `sample` is the nearest one.
 
     rival: the height of the next best cycle, or 0. reversed: whether a trough is far deeper.
     """
 
-    index: NDArray[np.intp]
+    sample: NDArray[np.intp]
     position: Array
     height: Array
     rival: Array
