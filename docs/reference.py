@@ -89,7 +89,7 @@ def entry(name, thing):
                 else one.default,
             )
             for key, one in own.items()
-            if key != "settings"
+            if key not in ("settings", "most")
         ]
         shown += [inspect.Parameter("settings", inspect.Parameter.VAR_KEYWORD)] * bool(keys)
         call += str(inspect.Signature(shown)).replace("Ellipsis", "...")

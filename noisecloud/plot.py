@@ -15,34 +15,6 @@ from noisecloud.report.chart import Chart
 from noisecloud.report.charts import ballistic, changes, matrices, network, places, traces
 from noisecloud.report.inputs import read_events
 
-__all__ = [
-    "availability",
-    "clocks",
-    "coherence",
-    "correlations",
-    "delays",
-    "depth",
-    "dispersion",
-    "dvv",
-    "dvv_map",
-    "fk",
-    "frequency_dvv",
-    "l_curve",
-    "misfit",
-    "phase_change",
-    "profile",
-    "quality",
-    "reference",
-    "section",
-    "similarity",
-    "source_map",
-    "spectra",
-    "spectrogram",
-    "station_dvv",
-    "station_matrix",
-    "stations",
-]
-
 _NOTES = {
     "ax": "ax: the Axes to draw on, which are returned. Default: those of a new figure.",
     "events": "events: times to mark: a list of {time, label, end}, or a file or DataFrame.",
@@ -59,11 +31,10 @@ def _drawn(chart: Callable[..., Chart], *, timed: bool = False) -> Callable[...,
         marks = () if events is None else read_events(events)
         return drawing.draw(chart(*args, **keywords), ax, marks)
 
-    own = inspect.signature(chart)
+    # `most` is how the page keeps a chart within its share of bytes.
+    own = [one for one in inspect.signature(chart).parameters.values() if one.name != "most"]
     more = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in added]
-    vars(plot)["__signature__"] = inspect.Signature(
-        [*own.parameters.values(), *more], return_annotation=Axes
-    )
+    vars(plot)["__signature__"] = inspect.Signature([*own, *more], return_annotation=Axes)
     plot.__doc__ = "\n".join([inspect.getdoc(chart) or "", "", *(_NOTES[name] for name in added)])
     plot.__module__ = __name__
     return plot
@@ -99,3 +70,5 @@ fk = _drawn(ballistic.fk)
 phase_change = _drawn(ballistic.phase_change, timed=True)
 depth = _drawn(ballistic.depth, timed=True)
 profile = _drawn(ballistic.profile)
+
+__all__ = sorted(name for name, value in globals().items() if hasattr(value, "__wrapped__"))

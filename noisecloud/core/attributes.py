@@ -1,9 +1,10 @@
 """Attributes of results: the meaning of each variable and the settings that made it."""
 
+import contextlib
 import datetime as dt
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -28,6 +29,16 @@ def derive(settings: Model, **defaults: Any) -> Model:
     for key, value in chosen.items():
         log.info("%s = %s, derived from the data", key, json.dumps(plain(value)))
     return settings.model_copy(update=chosen)
+
+
+@contextlib.contextmanager
+def deriving_quietly() -> Iterator[None]:
+    """Keep out of the log the defaults that no stored result will use."""
+    log.disabled = True
+    try:
+        yield
+    finally:
+        log.disabled = False
 
 
 def plain(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -50,12 +51,18 @@ class Positions:
         """Whether positions are in degrees."""
         return "latitude" in self.columns
 
+    @property
+    def placed(self) -> NDArray[np.bool_]:
+        """Which stations have a position."""
+        return ~np.isnan(np.add(*self.horizontal()))
+
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {label: row for row, label in enumerate(self.labels)}
+
     def find(self, label: str) -> int | None:
         """Return the row for NET.STA.LOC, else for NET.STA, else for STA, else None."""
-        rows = self.__dict__.get("_rows")
-        if rows is None:
-            rows = self.__dict__["_rows"] = {name: row for row, name in enumerate(self.labels)}
-        return next((rows[name] for name in aliases(label) if name in rows), None)
+        return next((self._rows[name] for name in aliases(label) if name in self._rows), None)
 
     def select(self, labels: Sequence[str]) -> "Positions":
         """Return the positions of `labels`, in that order, with NaN for an unknown station."""
@@ -71,7 +78,7 @@ class Positions:
 
     def require(self, purpose: str) -> None:
         """Refuse stations without a position, naming them and what needs it."""
-        missing = np.flatnonzero(np.isnan(np.add(*self.horizontal())))
+        missing = np.flatnonzero(~self.placed)
         if missing.size:
             raise InputError(
                 f"{purpose} needs station positions, and there is none for "

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
 
-def aliases(label: str) -> tuple[str, ...]:
+def aliases(label: str) -> tuple[str, str, str]:
     """Return the names of a station, the most specific first: its label, NET.STA, then STA."""
-    codes = label.split(".")
-    return (label, ".".join(codes[:2]), *codes[1:2])
+    codes = label.split(".")[:2]
+    return label, ".".join(codes), codes[-1]
 
 
 def matching(pattern: str, labels: Sequence[str]) -> list[str]:

@@ -76,7 +76,7 @@ def _cross(settings: CorrelationSettings, positions: Positions) -> NDArray[np.bo
 
 def _require_two(positions: Positions, purpose: str) -> None:
     """A station without a position costs only its own pairs, as long as others remain."""
-    if np.isfinite(np.add(*positions.horizontal())).sum() < 2:
+    if positions.placed.sum() < 2:
         positions.require(f"correlate: {purpose}")
 
 
@@ -88,9 +88,7 @@ def unserved(
     if not (by_distance or settings.rotates):
         return []
     lost = "its cross pairs are left out" if by_distance else "its R and T are empty"
-    unplaced = {
-        positions.labels[i] for i in np.flatnonzero(np.isnan(np.add(*positions.horizontal())))
-    }
+    unplaced = {positions.labels[row] for row in np.flatnonzero(~positions.placed)}
     found = [
         Omission("station", name, f"it has no position, so {lost}") for name in sorted(unplaced)
     ]

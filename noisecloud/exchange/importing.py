@@ -119,7 +119,7 @@ def _from_tool(root: Path, settings: ImportSettings, omissions: list[Omission]) 
     try:
         collector = Collector(settings, spool, omissions)
         for file in sets[reader, claim]:
-            for found in guarded(file, reader.read(Path(file), claim, settings)):
+            for found in guarded(file, reader.read(Path(file), claim)):
                 if isinstance(found, Omission):
                     omissions.append(found)
                     continue

@@ -13,7 +13,6 @@ import xarray as xr
 
 from noisecloud.core.times import DAY, SECOND, to_seconds
 from noisecloud.exchange import netcdf, waveform_files
-from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.traces import (
     Claim,
     FileTraces,
@@ -48,7 +47,7 @@ def _claim_stack(path: Path) -> Iterator[Claim]:
         yield Claim(path.parents[2], "REF", 3)
 
 
-def _read_stack(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
+def _read_stack(path: Path, claim: Claim) -> TracesOrOmissions:
     """Read a day's stack, or a moving stack, which is dated by its last day as ours are."""
     if path.suffix == ".SAC" and path.with_suffix(".MSEED").exists():
         return  # the same samples, and only the miniSEED file counts its windows
@@ -80,7 +79,7 @@ def _claim_windows(path: Path) -> Iterator[Claim]:
         yield Claim(path.parents[3], "windows", 1)
 
 
-def _read_windows(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
+def _read_windows(path: Path, claim: Claim) -> TracesOrOmissions:
     """Read the table of `keep_all` with h5py, since pandas' own reader can unpickle."""
     a, b, component = path.parts[-4:-1]
     with open_hdf5(path) as file:
@@ -130,7 +129,7 @@ def _claim_version_2(path: Path) -> Iterator[Claim]:
             yield Claim(path.parents[2], path.parts[-3], 2)
 
 
-def _read_version_2(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
+def _read_version_2(path: Path, claim: Claim) -> TracesOrOmissions:
     moving = claim.key not in ("daily", "all")
     pair, component = (path.stem, path.parts[-2]) if moving else path.parts[-2:-4:-1]
     a, b = (label(*name.split(".")) for name in pair.split("_"))

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from noisecloud.core.times import SECOND
-from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.traces import (
     Claim,
     FileTraces,
@@ -96,7 +95,7 @@ def _array(path: Path) -> NDArray[Any]:
     return values(array)
 
 
-def _read(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
+def _read(path: Path, claim: Claim) -> TracesOrOmissions:
     stamps = _SPAN.findall(path.as_posix())[0][:2]
     span = nanoseconds([dt.datetime.strptime(stamp, "%Y_%m_%d_%H_%M_%S") for stamp in stamps])
     folders = _item(path).parts[-3:-1]

@@ -9,7 +9,7 @@ from typing import Any
 
 from noisecloud.archive.sac import reference_time
 from noisecloud.core.omissions import Omission
-from noisecloud.exchange.settings import PATTERN_FIELDS, ImportSettings
+from noisecloud.exchange.settings import PATTERN_FIELDS
 from noisecloud.exchange.traces import (
     Claim,
     FileTraces,
@@ -47,13 +47,13 @@ def _compiled(pattern: str) -> re.Pattern[str]:
     return re.compile(f"/{''.join(parts)}$")
 
 
-def _read(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
+def _read(path: Path, claim: Claim, pattern: str | None = None) -> TracesOrOmissions:
     """Read a file whose event is station a and whose station is b, as is the custom."""
     fields: dict[str, str] = {}
-    if settings.pattern:
-        match = _compiled(settings.pattern).search(path.as_posix())
+    if pattern:
+        match = _compiled(pattern).search(path.as_posix())
         if not match:
-            yield Omission("file", str(path), f"does not match the pattern {settings.pattern!r}")
+            yield Omission("file", str(path), f"does not match the pattern {pattern!r}")
             return
         fields = match.groupdict()
     data, head = read_sac(path)
@@ -130,7 +130,7 @@ def matching(pattern: str) -> Reader:
     def claim(path: Path) -> Iterator[Claim]:
         return iter([_SET]) if _compiled(pattern).search(path.as_posix()) else _claim(path)
 
-    return Reader("sac", claim, _read)
+    return Reader("sac", claim, functools.partial(_read, pattern=pattern))
 
 
 READERS = (Reader("sac", _claim, _read),)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from noisecloud.core.times import SECOND
-from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.traces import (
     Claim,
     FileTraces,
@@ -47,7 +46,7 @@ def _setting(options: str, key: str, count: int = 1) -> list[float]:
     return [float(number) for number in match.groups()] if match else []
 
 
-def _read(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
+def _read(path: Path, claim: Claim) -> TracesOrOmissions:
     with open_hdf5(path) as file:
         options = text(file["co"].attrs.get("co", "")) if "co" in file else ""
         window, advance = _setting(options, "corr_len"), _setting(options, "corr_inc")

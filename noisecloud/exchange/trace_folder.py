@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from noisecloud.core.axes import is_even
 from noisecloud.core.errors import InputError
-from noisecloud.core.geometry import Positions
+from noisecloud.core.geometry import METRES_PER_DEGREE, Positions
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND
 from noisecloud.cube.shape import DIMS, checked
@@ -51,9 +52,9 @@ def write(dataset: xr.Dataset, folder: Path, suffix: str) -> None:
         )
     path_of, headers = _paths(frame, suffix), _pair_headers(frame)
     lag = frame["lag"].values
-    delta = (lag[-1] - lag[0]) / max(lag.size - 1, 1)
-    if not delta > 0 or np.abs(np.diff(lag) - delta).max() > 0.01 * delta:
+    if not is_even(lag):
         raise InputError(f"export: {suffix} needs evenly spaced lags. Select a range of them.")
+    delta = (lag[-1] - lag[0]) / (lag.size - 1)
     times = frame["time"].values.astype("M8[ns]").astype(np.int64).tolist()
     components, windows = frame["component"].values, frame["windows"].values
     for first_pair, some in _blocks(dataset[["ccf"]]):
@@ -103,7 +104,7 @@ def _pair_headers(frame: xr.Dataset) -> list[dict[str, Any]]:
         head: dict[str, Any] = {"kevnm": a, "knetwk": network, "kstnm": station, "khole": location}
         head |= {"dist": distance[row] / 1000, "az": azimuth[row], "baz": (onward[row] + 180) % 360}
         if both.geographic:
-            head["gcarc"] = distance[row] / 111_195
+            head["gcarc"] = distance[row] / METRES_PER_DEGREE
         for name, key in (("latitude", "la"), ("longitude", "lo"), ("elevation", "el")):
             if name in both.columns:
                 head["ev" + key], head["st" + key] = both.columns[name][[row, count + row]]

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from noisecloud.core.axes import is_even
 from noisecloud.core.errors import InputError, require
 from noisecloud.core.omissions import Omission
-from noisecloud.exchange.settings import ImportSettings
 
 #: The most that is read in one piece: a file, a member of an archive or an HDF5 dataset.
 MAX_BYTES = 2**30
@@ -67,7 +67,7 @@ class Reader(NamedTuple):
 
     format: str
     claim: Callable[[Path], Iterable[Claim]]
-    read: Callable[[Path, Claim, ImportSettings], TracesOrOmissions]
+    read: Callable[[Path, Claim], TracesOrOmissions]
 
 
 def guarded(subject: str, found: TracesOrOmissions) -> TracesOrOmissions:
@@ -156,7 +156,7 @@ def place(latitude: Any, longitude: Any, elevation: Any = None) -> dict[str, flo
 
 def lag_axis(lags: NDArray[Any]) -> tuple[float, float]:
     """Return the sample interval and the sample at zero lag of a stored axis in s."""
-    delta = (float(lags[-1]) - float(lags[0])) / (lags.size - 1)
-    if not np.abs(np.diff(lags) - delta).max() < 0.02 * delta:
+    if not is_even(lags.astype(float)):
         raise ValueError("its lags are not evenly spaced")
+    delta = (float(lags[-1]) - float(lags[0])) / (lags.size - 1)
     return delta, -float(lags[0]) / delta

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from noisecloud.core.times import SECOND, to_seconds
-from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.traces import (
     Claim,
     FileTraces,
@@ -35,7 +34,7 @@ def _claim(path: Path) -> Iterator[Claim]:
             yield Claim(path, key, 1 if not stacks else 0 if key.endswith("_s1d") else 1 + stacks)
 
 
-def _read(path: Path, claim: Claim, settings: ImportSettings) -> TracesOrOmissions:
+def _read(path: Path, claim: Claim) -> TracesOrOmissions:
     attrs, late = {}, 0
     # A small bare number names a setting of conf.json, and is no length.
     if (stack := _STACK.search(claim.key)) and to_seconds(stack[1]) >= 60:

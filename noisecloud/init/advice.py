@@ -49,7 +49,7 @@ class Advice:
 
 def distances(positions: Positions) -> np.ndarray:
     """Return the distances (m) between placed stations; from a sample of a large network."""
-    rows = np.flatnonzero(~np.isnan(np.add(*positions.horizontal())))
+    rows = np.flatnonzero(positions.placed)
     if rows.size > _SAMPLED_STATIONS:
         rows = np.random.default_rng(0).choice(rows, _SAMPLED_STATIONS, replace=False)
     a, b = np.triu_indices(rows.size, 1)
@@ -87,7 +87,7 @@ def advise(
     """
     count = len(positions.labels)
     apart = distances(positions)
-    placed = not np.isnan(np.add(*positions.horizontal())).any()
+    placed = positions.placed.all()
     share = MOST_PAIRS / max(1, count * (count - 1) / 2)
     max_distance = None
     if placed and share < 1 and apart.any():

@@ -1,6 +1,7 @@
 """Looking for station metadata in and beside an archive."""
 
 import glob
+import itertools
 import os
 import posixpath
 import re
@@ -8,8 +9,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
 
 from noisecloud.archive.access import without_credentials
 from noisecloud.archive.source import ArchiveFiles
@@ -131,9 +130,9 @@ def _scored(address: str, parts: Iterable[RawMetadata], seed_ids: Sequence[str])
         records.add(part)
     metadata = merged(records)
     listed = [n for n in seed_ids if metadata.positions.find(label_of(n)) is not None]
-    east = metadata.positions.select([label_of(n) for n in listed]).horizontal()[0]
+    has_position = metadata.positions.select([label_of(n) for n in listed]).placed
     served = (
-        [n for n, known in zip(listed, ~np.isnan(east), strict=True) if known],
+        itertools.compress(listed, has_position),
         listed,
         [n for n in listed if any(epoch.response for epoch in metadata.epochs(n))],
         [n for n in listed if any(epoch.dip is not None for epoch in metadata.epochs(n))],

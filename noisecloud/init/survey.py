@@ -5,7 +5,6 @@ import itertools
 import logging
 import statistics
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +13,7 @@ import numpy as np
 from noisecloud.archive.catalog import Entry, Span
 from noisecloud.archive.layouts import Named
 from noisecloud.archive.scan import Unseen, scan_files
+from noisecloud.core.attributes import deriving_quietly
 from noisecloud.core.errors import listed
 from noisecloud.core.times import SECOND
 from noisecloud.init.stations import Candidate, candidates
@@ -48,12 +48,13 @@ class Findings:
     skipped: list[str]
 
 
+@deriving_quietly()  # `init` is about to replace the defaults
 def explore(settings: WaveformSettings, folder: Path) -> Findings:
     """Look at the archive of `settings`, and for its stations unless they are given."""
     log.info("Looking at %s", settings.archive)
     catalog = survey(settings, {}, lambda calls: [call() for call in calls], quick=True, join=False)
     catalog = _sampled(settings, catalog)
-    plan, best, notes = _plan(settings, catalog), None, []
+    plan, best, notes = plan_waveforms(settings, catalog), None, []
     held = [entry for entry in catalog.values() if entry.spans]
     seed_ids = sorted({span.seed_id for entry in held for span in entry.spans})
     if settings.stations is None:
@@ -61,13 +62,13 @@ def explore(settings: WaveformSettings, folder: Path) -> Findings:
         usable = [n for n in seed_ids if label_of(n) in plan.positions.labels]
         found, problems = candidates(source_of(settings), foreign, usable, folder)
         notes += [f"Not used: {problem}" for problem in problems[:5]]
-        from_headers = np.isfinite(plan.positions.horizontal()[0]).sum()
+        from_headers = plan.positions.placed.sum()
         total = len(plan.positions.labels)
         # Stations that the file does not list are left out, so it must list most.
         if found and 2 * found[0].listed > total and found[0].listed >= from_headers:
             best, every = found[0], plan.positions.labels
             address = best.address if "://" in best.address else Path(best.address)
-            plan = _plan(settings.model_copy(update={"stations": address}), catalog)
+            plan = plan_waveforms(settings.model_copy(update={"stations": address}), catalog)
             if absent := sorted(set(every) - set(plan.positions.labels)):
                 notes.append(f"Left out, as {best.address} does not list them: {listed(absent)}.")
         elif found:
@@ -101,17 +102,6 @@ def _skipped(plan: WaveformPlan) -> list[str]:
         for name, full in paths.items()
         if not (f"{full}/".startswith(f"{own}/") or fnmatch.fnmatchcase(full, own))
     ]
-
-
-def _plan(settings: WaveformSettings, catalog: Mapping[str, Entry]) -> WaveformPlan:
-    """Plan without the log of derived defaults, which `init` is about to replace."""
-    derived = logging.getLogger("noisecloud.core.attributes")
-    level = derived.level
-    derived.setLevel(logging.WARNING)
-    try:
-        return plan_waveforms(settings, catalog)
-    finally:
-        derived.setLevel(level)
 
 
 def _sampled(settings: WaveformSettings, catalog: dict[str, Entry]) -> dict[str, Entry]:

@@ -74,7 +74,7 @@ def _account(found: Findings, advice: Advice) -> Iterator[str]:
         f"{_length(advice.step)}"
     )
     yield from found.notes
-    unplaced = np.array(labels)[np.isnan(plan.positions.horizontal()[0])]
+    unplaced = np.array(labels)[~plan.positions.placed]
     if unplaced.size and len(labels) > 1:
         yield (
             f"No position for {listed(unplaced)}, so band and lags are a guess. Give --stations "

@@ -15,8 +15,6 @@ from noisecloud.stations.merge import merge_epochs, merge_sites
 from noisecloud.stations.seed import read_inventory
 from noisecloud.stations.table import ANY, read_station_table
 
-__all__ = ["Epoch", "Metadata", "merged", "read_metadata", "read_positions"]
-
 log = logging.getLogger(__name__)
 
 

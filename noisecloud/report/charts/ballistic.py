@@ -60,14 +60,9 @@ def fk(result: xr.Dataset) -> Chart:
     return Chart(Axis("wavenumber (rad/km)"), Axis("frequency (Hz)"), lines, image)
 
 
-def phase_change(result: xr.Dataset, *, mode: int | None = None) -> Chart:
+def phase_change(result: xr.Dataset, *, mode: int | None = None, most: int = MOST_CELLS) -> Chart:
     """Draw a mode's change of phase velocity against time and frequency; by default the first."""
-    return of_mode(pick(variable(result, "phase_change", _SOURCE), mode=mode), MOST_CELLS)
-
-
-def of_mode(change: xr.DataArray, most: int) -> Chart:
-    """Return the image of one mode's `change`, in at most `most` columns."""
-    change = change.compute()
+    change = pick(variable(result, "phase_change", _SOURCE), mode=mode).compute()
     if change.count():
         held = np.flatnonzero(np.isfinite(change.values.reshape(-1, change.shape[-1])).any(axis=0))
         change = change.isel(frequency=slice(held[0], held[-1] + 1))
@@ -75,13 +70,9 @@ def of_mode(change: xr.DataArray, most: int) -> Chart:
     return dataclasses.replace(chart, y=Axis(chart.y.label), title=f"mode {naming(change, 'mode')}")
 
 
-def depth(result: xr.Dataset) -> Chart:
+def depth(result: xr.Dataset, *, most: int = MOST_CELLS) -> Chart:
     """Draw the change of shear velocity against time and depth."""
-    return of_depths(variable(result, "vs_change", f"{_SOURCE} with a `model`"), MOST_CELLS)
-
-
-def of_depths(change: xr.DataArray, most: int) -> Chart:
-    """Return the image of `change` (time, depth), in at most `most` columns."""
+    change = variable(result, "vs_change", f"{_SOURCE} with a `model`")
     time, values = in_time_cells(100 * change, most)
     metres, unit = length_unit(change["depth"].values)
     bounds = np.maximum(edges(change["depth"].values), 0) / metres

@@ -87,18 +87,13 @@ def true_lines(truth: Any) -> list[Line]:
     return [Line(time, 100 * values, "truth", INK, "dashed")]
 
 
-def quality(result: xr.Dataset) -> Chart:
+def quality(result: xr.Dataset, *, most: int = MOST_POINTS) -> Chart:
     """Draw how far to trust a result of `measure_dvv`, over time.
 
     One curve is the median coherence of all pairs and components, in a band from the 10th to the
     90th percentile. The other is the share of them that has a value and no flag.
     """
     variable(result, "coherence", "measure_dvv")
-    return of_quality(result, MOST_POINTS)
-
-
-def of_quality(result: xr.Dataset, most: int) -> Chart:
-    """Return the chart of `quality`, with at most `most` points."""
     coherence = along_time(result["coherence"]).compute()
     flag = along_time(result["flag"]).values.reshape(len(coherence), -1)
     time = {"time": coherence["time"].values}
@@ -143,7 +138,9 @@ def over_frequency(array: xr.DataArray, label: str, most: int = MOST_CELLS) -> C
     return Chart(TIME, Axis("frequency (Hz)", log=True), image=image)
 
 
-def clocks(result: xr.Dataset, *, stations: Sequence[str] | str | None = None) -> Chart:
+def clocks(
+    result: xr.Dataset, *, stations: Sequence[str] | str | None = None, most: int = MOST_CELLS
+) -> Chart:
     """Draw the clock errors of `solve_clocks`, each in a band of one standard deviation.
 
     stations: those to draw; by default all. More than eight become the rows of an image.
@@ -152,11 +149,7 @@ def clocks(result: xr.Dataset, *, stations: Sequence[str] | str | None = None) -
     result = result[["clock_error", "clock_error_std"]].compute()
     if stations is None:
         stations = np.ravel(result["station"].values).tolist()
-    return of_clocks(result, [stations] if isinstance(stations, str) else stations, MOST_CELLS)
-
-
-def of_clocks(result: xr.Dataset, stations: Sequence[str], most: int) -> Chart:
-    """Return the chart of `clocks`, with at most `most` steps."""
+    stations = [stations] if isinstance(stations, str) else stations
     each = [pick(result, station=name) for name in stations]
     label = "clock ahead by (s)"
     if len(each) > MOST_LINES:

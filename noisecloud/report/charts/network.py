@@ -131,16 +131,15 @@ def spectra(result: xr.Dataset, *, station: str | None = None, channel: str | No
 
 
 def spectrogram(
-    result: xr.Dataset, *, station: str | None = None, channel: str | None = None
+    result: xr.Dataset,
+    *,
+    station: str | None = None,
+    channel: str | None = None,
+    most: int = MOST_CELLS,
 ) -> Chart:
     """Draw a station's noise against time and frequency; by default the first one and channel."""
     psd = variable(result, "psd", "measure_spectra")
-    return of_psd(pick(psd, station=station, channel=channel), MOST_CELLS)
-
-
-def of_psd(psd: xr.DataArray, most: int) -> Chart:
-    """Return the spectrogram of `psd` (time, frequency), in at most `most` columns."""
-    level, label = _decibels(psd)
+    level, label = _decibels(pick(psd, station=station, channel=channel))
     time, values = in_time_cells(level, most)
     frequency = edges(level["frequency"].values, log=True)
     image = Image(time, frequency, values.T, label, spanning(values, 0.98), "sequential")

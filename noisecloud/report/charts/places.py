@@ -98,11 +98,7 @@ def l_curve(result: xr.Dataset) -> Chart:
     return Chart(x, Axis("norm of the model", log=True), lines)
 
 
-def misfit(result: xr.Dataset) -> Chart:
+def misfit(result: xr.Dataset, *, most: int = MOST_POINTS) -> Chart:
     """Draw the misfit reduction of `map_dvv`, `monitor_ballistic` or `invert_sources`."""
-    return of_misfit(reduce.variable(result, "misfit_reduction", "an inversion"), MOST_POINTS)
-
-
-def of_misfit(share: xr.DataArray, most: int) -> Chart:
-    """Return the chart of `misfit`, with at most `most` points."""
+    share = reduce.variable(result, "misfit_reduction", "an inversion")
     return Chart(TIME, Axis("misfit reduction (%)"), [series(100 * share, most=most)])

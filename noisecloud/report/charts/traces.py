@@ -119,9 +119,10 @@ def coda_windows(trace: xr.Dataset, results: list[xr.Dataset]) -> list[tuple[flo
         sides = result.attrs.get("sides", "both")
         limits = (np.ravel(result[name].values)[pairs].tolist() for name in ("lag_min", "lag_max"))
         for first, last in zip(*limits, strict=True):
-            found += [(first, last)] * (sides != "negative") + [(-last, -first)] * (
-                sides != "positive"
-            )
+            if sides != "negative":
+                found.append((first, last))
+            if sides != "positive":
+                found.append((-last, -first))
     return [span for span in dict.fromkeys(found) if span[0] < span[1]]
 
 

@@ -85,7 +85,7 @@ def quality(result: xr.Dataset, room: float) -> list[Panel]:
         _flags(sample["flag"]),
         shown_of(rows.size, pairs, "pairs"),
     )
-    panels = [Panel("Coherence", note, [[changes.of_quality(sample, int(room / 4 / POINT))]])]
+    panels = [Panel("Coherence", note, [[changes.quality(sample, most=int(room / 4 / POINT))]])]
     if result.sizes.get("station", 0) > 1:
         most = int(room / 6 / result.sizes["station"])
         chart = changes.station_rows(100 * result["station_dvv"], changes.PERCENT, most)
@@ -129,7 +129,7 @@ def clocks(result: xr.Dataset, room: float) -> list[Panel]:
         f"No good pair ties {', '.join(unsolved)} to the others." if unsolved.size else "",
     )
     most = int(room / len(names) / (POINT + 2))
-    panels = [Panel("", note, [[changes.of_clocks(result, names, most)]])]
+    panels = [Panel("", note, [[changes.clocks(result, most=most)]])]
     if len(names) > changes.MOST_LINES:
         errors = (pick(result, station=name).values() for name in names)
         axis = Axis("clock error (s)")

@@ -1,16 +1,16 @@
 """The section on a cube: the pair picker, the distance section and the coherence."""
 
-import contextlib
 import dataclasses
 import fnmatch
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from noisecloud.core import attributes
+from noisecloud.core.attributes import deriving_quietly
 from noisecloud.core.errors import InputError, listed
+from noisecloud.core.labels import aliases
 from noisecloud.dvv.diagnosis import measure_coherence
 from noisecloud.report.chart import TIME, Array, Axis, Chart
 from noisecloud.report.charts import changes, matrices, traces
@@ -119,7 +119,7 @@ def _matching(cube: xr.Dataset, patterns: Sequence[str] | None) -> tuple[Array, 
     rows_of: dict[str, list[int]] = {}
     ends = zip(cube["station_a"].values, cube["station_b"].values, strict=True)
     for row, both in enumerate(ends):
-        for a, b in zip(*map(_names, both), strict=True):
+        for a, b in zip(*map(aliases, both), strict=True):
             for name in (a, b, f"{a}-{b}", f"{b}-{a}"):
                 rows_of.setdefault(name, []).append(row)
     chosen, unmatched = set(), []
@@ -131,12 +131,6 @@ def _matching(cube: xr.Dataset, patterns: Sequence[str] | None) -> tuple[Array, 
     if note:
         log.warning("report: %s", note)
     return np.array(sorted(chosen)) if chosen else every, note
-
-
-def _names(label: str) -> tuple[str, str, str]:
-    """Return a station's label, its NET.STA and its STA."""
-    parts = label.split(".")[:2]
-    return label, ".".join(parts), parts[-1]
 
 
 def _by_distance(cube: xr.Dataset, rows: Array, most: int) -> Array:
@@ -208,16 +202,6 @@ def _section(sample: Sample, lags: _Lags, pairs: int, components: Control) -> Pa
     return Panel("Distance section", note, views, [components])
 
 
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """Defaults that only a figure uses do not belong in the run's log."""
-    attributes.log.disabled = True
-    try:
-        yield
-    finally:
-        attributes.log.disabled = False
-
-
 def _coherence(sample: Sample, results: Mapping[str, xr.Dataset]) -> Panel:
     title = "Coherence by lag and band"
     note = (
@@ -237,7 +221,7 @@ def _coherence(sample: Sample, results: Mapping[str, xr.Dataset]) -> Panel:
             time=steps[spread(steps.size, _RATED_STEPS)],
         )
         try:
-            with _quietly():
+            with deriving_quietly():
                 rated = measure_coherence(part)
         except InputError as error:
             return Panel(title, str(error))

@@ -11,7 +11,7 @@ from noisecloud.report.chart import TIME, Axis, Chart
 from noisecloud.report.charts import ballistic, changes, places, traces
 from noisecloud.report.inputs import read_true_map
 from noisecloud.report.panels import Control, Panel, sentences, shown_of
-from noisecloud.report.reduce import nanoseconds, pick, series, spread, when
+from noisecloud.report.reduce import nanoseconds, series, spread, when
 from noisecloud.report.sections.changes import POINT
 
 _MOST_NODES, _MOST_FRAMES, _MOST_LAGS = 101, 120, 800
@@ -41,7 +41,7 @@ def _frames(result: xr.Dataset, names: list[str], room: float) -> tuple[xr.Datas
 
 def _fit(result: xr.Dataset, room: float) -> Panel:
     share = result["misfit_reduction"]
-    charts = [places.of_misfit(share, int(room / 10 / POINT))]
+    charts = [places.misfit(result, most=int(room / 10 / POINT))]
     note = "The share of the data that the model explains."
     if share.size == 1 and share.count():
         charts, note = [], f"The model explains {100 * float(share[0]):.1f} % of the data."
@@ -98,7 +98,7 @@ def depth(result: xr.Dataset, room: float) -> list[Panel]:
     if "vs_change" in result:
         profiles = result[["vs_change", "vs_change_error"]].compute()
         cells = result.sizes["depth"]
-        image = ballistic.of_depths(profiles["vs_change"], int(room / 8 / cells))
+        image = ballistic.depth(profiles, most=int(room / 8 / cells))
         panels.append(Panel("Shear velocity", _load(result), [[image]]))
         steps = spread(result.sizes["time"], min(_MOST_FRAMES, int(room / 5 / (12 * cells + 600))))
         top = 105 * float((abs(profiles["vs_change"]) + profiles["vs_change_error"]).max())
@@ -111,7 +111,7 @@ def depth(result: xr.Dataset, room: float) -> list[Panel]:
         panels += [Panel("Profile", note, views, [slider]), _fit(result, room)]
     modes = result["mode"].values
     most = int(room / 8 / len(modes) / result.sizes["frequency"])
-    charts = [ballistic.of_mode(pick(result["phase_change"], mode=mode), most) for mode in modes]
+    charts = [ballistic.phase_change(result, mode=mode, most=most) for mode in modes]
     panels.append(Panel("Phase velocity change", "", [charts], columns=min(len(charts), 2)))
     joined = math.ceil(result.sizes["lag"] / _MOST_LAGS)
     section = result[["section"]].coarsen(lag=joined, boundary="trim").mean()

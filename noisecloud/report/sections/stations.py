@@ -49,7 +49,7 @@ def from_cubes(cubes: Mapping[str, StoredGroup], room: float) -> list[Panel]:
 
 
 def _map(positions: Positions) -> Panel:
-    unknown = np.isnan(np.add(*positions.horizontal()))
+    unknown = ~positions.placed
     if unknown.all():
         return Panel("Map", "There is no map, since no station has a position.")
     missing = listed(np.array(positions.labels)[unknown], most=20)
@@ -69,7 +69,7 @@ def noise(spectra: StoredGroup, room: float) -> list[Panel]:
     for station in stations:
         for channel in channels:
             one = pick(sample.data, station=station, channel=channel)
-            charts = network.of_psd(one["psd"], most), network.spectra(one)
+            charts = network.spectrogram(one, most=most), network.spectra(one)
             views.append([dataclasses.replace(chart, title="") for chart in charts])
     note = sentences(
         "Each station's median over time.",
