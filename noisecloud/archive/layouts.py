@@ -2,8 +2,10 @@
 
 import datetime as dt
 import functools
+import itertools
 import re
 import sys
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from noisecloud.core.errors import suggest
@@ -114,12 +116,13 @@ class PathTemplate:
         starts = [0, *(slash.end() for slash in re.finditer("/", folder))]
         return starts[-self._depth :][:1] if self._depth else starts
 
-    def match(self, path: str, start: int) -> Named | None:
-        """Return what a path says, if it fits the layout from the character `start` on."""
-        if found := self._file.fullmatch(path, start):
-            codes, time = found.group(*self._code_groups), found.group(*self._time_groups)
-            return Named._make((*_codes(codes), _period(time)))
-        return None
+    def match(self, paths: Iterable[str], start: int) -> list[Named | None]:
+        """Return what each path says, if it fits the layout from the character `start` on."""
+        codes, time, make = self._code_groups, self._time_groups, Named._make
+        return [
+            found and make((*_codes(found.group(*codes)), _period(found.group(*time))))
+            for found in map(self._file.fullmatch, paths, itertools.repeat(start))
+        ]
 
     def period_of(self, folder: str) -> tuple[int, int] | None:
         """Return the period that a folder holds, given its path from the layout's start."""

@@ -116,21 +116,16 @@ class Listing:
 
     def names(self, paths: Sequence[str]) -> list[Named | None]:
         """Return what the paths of one folder say, and remember where their layouts start."""
-        folder = self._above + paths[0][: paths[0].rfind("/") + 1]
+        paths = [self._above + path for path in paths]
+        folder = paths[0][: paths[0].rfind("/") + 1]
         named: list[Named | None] = [None] * len(paths)
-        for layout in self._layouts:
-            for start in layout.starts(folder):
-                unnamed = named.count(None)
-                if not unnamed:
-                    return named
-                named = [
-                    found or layout.match(self._above + path, start)
-                    for found, path in zip(named, paths, strict=True)
-                ]
-                if named.count(None) < unnamed:
-                    self._roots[folder[:start]].add(layout)
-                    # The layout that fitted last is tried first.
-                    self._layouts = sorted(self._layouts, key=lambda other: other is not layout)
+        for layout, start in ((one, at) for one in self._layouts for at in one.starts(folder)):
+            if any(found := layout.match(paths, start)):
+                self._roots[folder[:start]].add(layout)
+                named = [old or new for old, new in zip(named, found, strict=True)]
+            if all(named):
+                self._layouts.sort(key=lambda other: other is not layout)  # First, next time.
+                break
         return named
 
     def outside(self, period: tuple[int, int] | None) -> bool:

@@ -187,10 +187,8 @@ def _is_station_file(settings: WaveformSettings, source: ArchiveFiles, path: str
     if not isinstance(settings.stations, Path):
         return False
     stations, file = settings.stations.resolve(), Path(source.base, path).resolve()
-    inside = file.is_relative_to(stations) and not Path(source.base).resolve().is_relative_to(
-        stations
-    )
-    return inside or file.match(str(stations))
+    holds_archive = Path(source.base).resolve().is_relative_to(stations)
+    return (file.is_relative_to(stations) and not holds_archive) or file.match(str(stations))
 
 
 class _Selection:

@@ -17,6 +17,8 @@ from noisecloud.waveforms.settings import FILTER_CYCLES
 
 #: Samples at the working rate that the resampler and the guards look beyond a block.
 CONTEXT = 128
+#: Files of one channel, each with one of its spans.
+Files = list[tuple[Entry, Span]]
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ class Recipe:
     rules: Rules
     block: int
     parts: Mapping[str, tuple[Part, ...]]
-    files: Mapping[str, tuple[tuple[Entry, Span], ...]]
+    files: Mapping[str, Files]
     clip: tuple[int, int]
     covered: float
 
@@ -115,7 +117,7 @@ class Recipe:
         length, margin = self.rules.grid.block_ns, self.rules.margin
         return self.block * length - margin, (self.block + 1) * length + margin
 
-    def _inputs(self, channel: str) -> list[tuple[Entry, Span]]:
+    def _inputs(self, channel: str) -> Files:
         return [
             (entry, span)
             for part in self.parts[channel]

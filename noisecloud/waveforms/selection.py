@@ -1,6 +1,7 @@
 """Sort the catalog's spans into those that are used and those that are left out, with reasons."""
 
 import collections
+import itertools
 from collections.abc import Mapping, Sequence
 
 from noisecloud.archive.catalog import Entry
@@ -18,6 +19,7 @@ from noisecloud.waveforms.channels import (
     named_outright,
     wanted,
 )
+from noisecloud.waveforms.recipe import Files
 from noisecloud.waveforms.settings import WaveformSettings
 
 #: A channel slower than this share of the working rate would fill the band with nothing.
@@ -27,10 +29,9 @@ _UNSET_CLOCK, _LATER = 31 * DAY, 3650 * DAY
 
 
 class Selected:
-    """`spans` holds, for each usable channel with data in the period, entries and spans in turn.
+    """`spans` holds the files of each usable channel that has data in the period.
 
-    A flat list takes far less memory than a million pairs. Spans outside the period stay in it,
-    since they supply margins.
+    Spans outside the period stay in it, since they supply margins.
     """
 
     def __init__(
@@ -39,10 +40,10 @@ class Selected:
         self._settings, self._metadata = settings, metadata
         self.omissions: list[Omission] = list(metadata.omissions) if metadata else []
         first, end = period_of(settings)
-        spans: dict[str, list] = collections.defaultdict(list)
+        spans: dict[str, Files] = collections.defaultdict(list)
         inside: set[str] = set()
         physical: dict[str, str] = {}
-        troubled, gone, undated = [], [], set()
+        troubled, undated = [], set()
         dated = settings.start is None and any(
             _LATER < span.start < end for entry in catalog.values() for span in entry.spans
         )
@@ -59,24 +60,25 @@ class Selected:
                     if quantity:
                         physical[span.seed_id] = quantity
                 if not quantity or settings.response == "none":
-                    spans[span.seed_id] += entry, span
-            if counts and entry.gone:
-                gone.append(entry.path)
-            elif counts and entry.problems:
+                    spans[span.seed_id].append((entry, span))
+            if counts and (entry.gone or entry.problems):
                 troubled.append(entry)
-        for entry in sorted(troubled, key=lambda entry: entry.path):
-            rest = "; the rest was read" if entry.spans else ""
-            self._say("file", entry.path, "; ".join(entry.problems) + rest)
-        for path in sorted(undated):
-            reason = "it is dated January 1970, as by a clock that was never set; to read it, set "
-            self._say("file", path, reason + "`start`")
-        if gone:
-            reason = f"{len(gone)} files have left the archive or cannot be opened; what was made "
-            self._say("choice", listed(sorted(gone), most=2), reason + "from them is kept")
+        self._tell_files(sorted(troubled, key=lambda entry: entry.path), sorted(undated))
         usable = [seed_id for seed_id in sorted(inside) if self._usable(seed_id)]
         self.spans = {seed_id: spans[seed_id] for seed_id in usable if seed_id in spans}
         self._tell_units({n: physical[n] for n in usable if n in physical})
         self._tell_silent(inside)
+
+    def _tell_files(self, troubled: Sequence[Entry], undated: Sequence[str]) -> None:
+        for entry in (entry for entry in troubled if not entry.gone):
+            rest = "; the rest was read" if entry.spans else ""
+            self._say("file", entry.path, "; ".join(entry.problems) + rest)
+        for path in undated:
+            reason = "it is dated January 1970, as by a clock that was never set; to read it, set "
+            self._say("file", path, reason + "`start`")
+        if gone := [entry.path for entry in troubled if entry.gone]:
+            reason = f"{len(gone)} files have left the archive or cannot be opened; what was made "
+            self._say("choice", listed(gone, most=2), reason + "from them is kept")
 
     def _say(self, kind: str, subject: str, reason: str) -> None:
         self.omissions.append(Omission(kind, subject, reason))
@@ -99,11 +101,8 @@ class Selected:
 
     def _tell_units(self, physical: Mapping[str, str]) -> None:
         """Never let files that say that they are in physical units pass silently as counts."""
-        kinds = {
-            entry.site.quantity if entry.site else ""
-            for pairs in (self.spans.values() if physical else ())
-            for entry in pairs[::2]
-        }
+        files = itertools.chain(*self.spans.values()) if physical else ()
+        kinds = {entry.site.quantity if entry.site else "" for entry, _ in files}
         for seed_id, quantity in physical.items():
             stated = f"SAC headers say that it is {quantity} already"
             if self._settings.response != "none":
@@ -118,21 +117,20 @@ class Selected:
         heard = {name for label in set(map(label_of, inside)) for name in aliases(label)}
         for label in self._metadata.positions.labels:
             if label not in heard:
-                self._say(
-                    "station", label, "`stations` lists it, but the archive has no data of it"
-                )
+                reason = "`stations` lists it, but the archive has no data of it"
+                self._say("station", label, reason)
 
     def usual_rate(self, seed_id: str) -> float:
         """Return the rate (Hz) at which a channel has recorded for longest."""
         lengths: collections.Counter[float] = collections.Counter()
-        for span in self.spans[seed_id][1::2]:
+        for _, span in self.spans[seed_id]:
             lengths[span.rate] += span.end - span.start
         return max(lengths, key=lambda rate: (lengths[rate], rate))
 
     def leave_out_slow(self, rate: float) -> None:
         """Drop spans far slower than `rate` Hz unless asked for by name, and note the others."""
-        for seed_id, pairs in list(self.spans.items()):
-            slow = {span.rate for span in pairs[1::2] if span.rate < 0.99 * rate}
+        for seed_id, files in list(self.spans.items()):
+            slow = {span.rate for _, span in files if span.rate < 0.99 * rate}
             least = 0 if named_outright(seed_id, self._settings.channels) else SLOWEST * rate
             if raised := [own for own in slow if own >= least]:
                 reason = f"sampled at {min(raised):.4g} Hz, it holds nothing above half of that"
@@ -140,9 +138,8 @@ class Selected:
             if len(raised) < len(slow):
                 reason = f"sampled at {min(slow):.4g} Hz, it is too slow for {rate:g} Hz"
                 self._say("channel", seed_id, f"{reason}; lower sampling_rate, or name the channel")
-                files = zip(pairs[::2], pairs[1::2], strict=True)
-                pairs[:] = [item for file in files if file[1].rate >= least for item in file]
-                if not pairs:
+                files[:] = [(entry, span) for entry, span in files if span.rate >= least]
+                if not files:
                     del self.spans[seed_id]
 
 

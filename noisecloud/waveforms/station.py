@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from noisecloud.archive.catalog import Entry, Span
 from noisecloud.core.errors import InputError
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND
@@ -25,7 +24,7 @@ from noisecloud.waveforms.channels import (
 )
 from noisecloud.waveforms.grid import Grid
 from noisecloud.waveforms.orientation import Angles, orient
-from noisecloud.waveforms.recipe import Part, Rules, Term
+from noisecloud.waveforms.recipe import Files, Part, Rules, Term
 from noisecloud.waveforms.settings import WaveformSettings
 
 #: For each `quantity`: how metadata writes its unit, and how results do.
@@ -40,12 +39,11 @@ _GROUPS = (("Z",), ("N", "E"))
 
 
 class Track:
-    """The spans of one recorded channel. `pairs` holds entries and their spans in turn."""
+    """The files of one recorded channel, each with one of its spans, in order of time."""
 
-    def __init__(self, seed_id: str, pairs: list, metadata: Metadata | None) -> None:
+    def __init__(self, seed_id: str, files: Files, metadata: Metadata | None) -> None:
         self.seed_id = seed_id
-        files = sorted(zip(pairs[::2], pairs[1::2], strict=True), key=lambda file: file[1].start)
-        self.files: tuple[tuple[Entry, Span], ...] = tuple(files)
+        self.files = files = sorted(files, key=lambda file: file[1].start)
         self._starts = [span.start for _, span in files]
         ends = [span.end for _, span in files]
         self._ends = list(itertools.accumulate(ends, max))
@@ -73,10 +71,10 @@ class Track:
             return epoch.azimuth, epoch.dip
         return self._headers[bisect.bisect(self._headers, ns, key=lambda at: at[0]) - 1][1]
 
-    def within(self, first: int, end: int) -> tuple[tuple[Entry, Span], ...]:
+    def within(self, first: int, end: int) -> Files:
         """Return the spans that reach into a period."""
         found = self.files[bisect.bisect(self._ends, first) : bisect.bisect_left(self._starts, end)]
-        return tuple(file for file in found if file[1].end > first) if self._nested else found
+        return [file for file in found if file[1].end > first] if self._nested else found
 
     def coverage(self, grid: Grid, lowest: int, highest: int) -> dict[int, float]:
         """Return the share that has records of each block, within limits, that has a sample."""
