@@ -40,7 +40,17 @@ class SampleTimes(CoordinateTransform):
         )
 
 
-class SampleIndex(CoordinateTransformIndex):
+class _AlignsWithPandas(type):
+    """xarray aligns indexes only if their classes are equal as keys of a dictionary."""
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is PandasIndex
+
+    def __hash__(cls) -> int:
+        return hash(PandasIndex)
+
+
+class SampleIndex(CoordinateTransformIndex, metaclass=_AlignsWithPandas):
     """Selects as a DatetimeIndex does, by arithmetic instead of a look-up."""
 
     transform: SampleTimes

@@ -9,9 +9,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import noisecloud as nc
 from noisecloud.waveforms.index import SampleIndex, SampleTimes
+from tests.project.sites import Site
 
 START = 1577836800
+#: Before, on, between and after the samples of `lazy(3, 20)`.
+TIMES = pd.date_range("2019-12-31T23:59:48", periods=33, freq="750ms", unit="ns")
+ORDINARY = xr.DataArray(np.arange(33.0), {"time": TIMES})
 
 
 def lazy(rate, seconds):
@@ -72,6 +77,21 @@ def test_a_time_between_samples_is_a_key_error():
         lambda a: a[10:30].combine_first(2 * a[:20]),
         lambda a: xr.align(a[:5], a[10:15], a[20:25], join="outer")[1],
         lambda a: a[::4].reindex_like(a, method="ffill"),
+        lambda a: a.reindex(time=TIMES),
+        lambda a: a.reindex(time=TIMES[::-1].values, fill_value=-1),
+        lambda a: a.reindex(time=TIMES[:0]),
+        lambda a: a.reindex(time=a.time.values),
+        lambda a: a[:20].reindex(time=a.time[10:30]),
+        lambda a: a.reindex(time=TIMES, method="nearest", tolerance="100ms"),
+        lambda a: a[::-1].reindex(time=TIMES, method="bfill"),
+        lambda a: a.to_dataset(name="x").reindex(time=TIMES, method="ffill").x,
+        lambda a: a.reindex_like(ORDINARY, method="nearest"),
+        lambda a: a[:20].reindex_like(a[10:30], method="ffill", tolerance="1s"),
+        lambda a: ORDINARY.reindex_like(a, method="ffill"),
+        lambda a: a + ORDINARY,
+        lambda a: ORDINARY + a,
+        lambda a: xr.align(a[:9], ORDINARY, a[30:], join="outer")[2],
+        lambda a: xr.align(ORDINARY, a, join="right")[0],
         lambda a: xr.concat([a[:5], a[5:9]], "time"),
         lambda a: xr.concat([a[:5], a[7:9]], "time"),
         lambda a: xr.concat([a[:5], a[[7, 9]]], "time"),
@@ -89,3 +109,14 @@ def test_adjoining_years_stay_lazy():
     array = lazy(25, 730 * 86400)
     joined = xr.concat([array[: 10**8], array[10**8 :]], "time")
     assert joined.xindexes["time"].equals(array.xindexes["time"])
+
+
+def test_stored_and_archived_waveforms_are_reindexed_without_reading_them(tmp_path):
+    site = Site(tmp_path, "AB", [0]).run(only="waveforms")
+    times = pd.to_datetime(["2019-12-31T12:00:00.0", "2020-01-01T00:01:40.2"])
+    archived = nc.open_archive(tmp_path / "SDS", sampling_rate=1)
+    for waveforms in (archived, nc.open_dataset(site.store, "waveforms")):
+        found = waveforms.reindex(time=times, method="nearest", tolerance="1s").waveform
+        assert found.chunks
+        assert found[..., 0].isnull().all()
+        np.testing.assert_array_equal(found[..., 1], waveforms.waveform[..., 100])
