@@ -1,10 +1,12 @@
 import os
+import shutil
 import sys
 from pathlib import Path
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 # Programs that pip installs are found without activating the environment.
-os.environ["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+INSTALLED = os.path.dirname(sys.executable)
+os.environ["PATH"] = EVERYWHERE = os.pathsep.join([INSTALLED, os.environ["PATH"], "/usr/sbin"])
 os.environ.setdefault("MPLBACKEND", "Agg")
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
@@ -17,6 +19,12 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).resolve().parents[1]
 NO_DATA = "no outside data"
+#: The programs that a test needs through a fixture.
+FIXTURES_NEED = {
+    "browser": ("chromium or chromium-browser or chrome",),
+    "s3_environment": ("bash", "weed", "curl", "setpriv"),
+    "slurm_environment": ("bash", "munged", "slurmctld", "slurmd", "sbatch", "setpriv"),
+}
 
 
 @pytest.fixture(scope="session")
@@ -28,11 +36,38 @@ def data():
     return folder.resolve()
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item, call):
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for name in FIXTURES_NEED.keys() & getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.needs(*FIXTURES_NEED[name]))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Skip a test whose programs are absent, and hide all outside programs from the others.
+
+    So a test that lacks its mark `needs` fails everywhere, and not only on a bare machine.
+    """
+    needed = [name for mark in item.iter_markers("needs") for name in mark.args]
+    os.environ["PATH"] = EVERYWHERE if needed else INSTALLED
+    if missing := [name for name in needed if not any(map(shutil.which, name.split(" or ")))]:
+        pytest.skip(f"needs {', '.join(missing)} on PATH")
+
+
+def _without_skips(report):
     """With NOISECLOUD_NO_SKIPS set, as in CI, only absent outside data excuses a test."""
-    report = yield
     excused = NO_DATA in str(report.longrepr)
     if report.skipped and os.environ.get("NOISECLOUD_NO_SKIPS") and not excused:
-        report.outcome = "failed"
+        report.outcome, report.longrepr = "failed", str(report.longrepr)
     return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _without_skips((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _without_skips((yield))

@@ -64,6 +64,7 @@ def test_workers_is_the_most_to_use(tmp_path, workers, cores, tasks):
     assert (runner.workers, runner.memory) == (tasks, 8 * 10**9 // cores)
 
 
+@pytest.mark.needs("bash")
 def test_the_shell_expands_variables_and_nothing_else(tmp_path):
     text = "$HOME/it's $(echo a) `echo b`; echo c"
     options = job_options(read(kind="slurm", local_directory=text), tmp_path)

@@ -89,6 +89,7 @@ def test_many_workers_start_no_process_for_a_short_run(tmp_path):
         assert runner.map("", [os.getpid] * 3) == [os.getpid()] * 3
 
 
+@pytest.mark.needs("bash", "cp", "setsid")
 def test_a_retired_job_of_pbs_is_replaced_over_tls(tmp_path, monkeypatch):
     """qsub and qdel are stand-ins that run the real job script."""
     commands = {

@@ -4,9 +4,11 @@ import functools
 import json
 from pathlib import Path
 
-import helm_python as helm
+import pytest
 import yaml
 from kubernetes_validate import utils as kube
+
+helm = pytest.importorskip("helm_python", reason="needs helm-python-sdk, which is for Linux only")
 
 ROOT = Path(__file__).resolve().parents[2]
 CHART = ROOT / "helm" / "noisecloud"

@@ -3,14 +3,23 @@ import re
 import shutil
 import tomllib
 
-import helm_python as helm
 import pytest
 import yaml
 
 import noisecloud as nc
 from noisecloud.project.settings import load_project
 from noisecloud.store import lock
-from tests.deploy.chart import CHART, NEWEST, ROOT, containers, only, problems, render, templates
+from tests.deploy.chart import (
+    CHART,
+    NEWEST,
+    ROOT,
+    containers,
+    helm,
+    only,
+    problems,
+    render,
+    templates,
+)
 from tests.deploy.pods import expand
 
 BUCKET = 'store = "s3://results/a"\n[waveforms]\narchive = "s3://records/SDS"\n'

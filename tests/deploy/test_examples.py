@@ -8,6 +8,7 @@ import sys
 from importlib.metadata import entry_points
 from pathlib import Path
 
+import pytest
 import yaml
 
 import noisecloud as nc
@@ -26,6 +27,7 @@ def hadolint(text):
     return subprocess.run(command, input=text, capture_output=True, text=True)
 
 
+@pytest.mark.needs("hadolint")
 def test_the_dockerfile_passes_hadolint():
     done = hadolint(DOCKERFILE)
     assert done.returncode == 0, done.stdout
@@ -49,6 +51,7 @@ def test_the_slurm_settings_give_the_workers_that_they_describe(tmp_path):
     assert (project.cluster.kind, runner.workers, runner.memory) == ("slurm", 32, 4 * 10**9)
 
 
+@pytest.mark.needs("bash")
 def test_the_batch_script_runs_a_project(tmp_path):
     site = Site(tmp_path / "my project", "AB", [0])
     command = ["bash", DEPLOY / "slurm" / "run.sbatch", site.folder, "--only", "waveforms"]

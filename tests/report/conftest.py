@@ -30,8 +30,7 @@ def full_report(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
-    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "chrome"])), None)
-    assert path, "These tests need Chromium on PATH."
+    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "chrome"])))
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=path, args=FLAGS)
         yield browser

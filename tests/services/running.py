@@ -5,7 +5,6 @@ import http.client
 import itertools
 import json
 import os
-import shutil
 import socket
 import subprocess
 import sys
@@ -16,18 +15,11 @@ from pathlib import Path
 import pytest
 
 _HOLD = "import json, os, sys; print(json.dumps(dict(os.environ)), flush=True); sys.stdin.read()"
-_PATH = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"], "/usr/sbin"])
-_PROGRAMS = {
-    "with-s3": ("weed", "curl", "setpriv"),
-    "with-slurm": ("munged", "slurmctld", "slurmd", "sbatch", "setpriv"),
-}
 
 
 @contextlib.contextmanager
 def service(script):
     """Give the environment in which the script's service is used."""
-    if missing := [name for name in _PROGRAMS[script] if not shutil.which(name, path=_PATH)]:
-        pytest.skip(f"{script} needs {', '.join(missing)}")
     if script == "with-slurm":
         with open("/etc/hosts") as file:
             loopback = [line.split() for line in file if line.startswith("127.0.0.1")]
@@ -35,7 +27,7 @@ def service(script):
             pytest.skip("with-slurm needs root, and a host name that is 127.0.0.1 in /etc/hosts")
     command = [Path(__file__).with_name(script), sys.executable, "-c", _HOLD]
     pipes = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-    with subprocess.Popen(command, env=os.environ | {"PATH": _PATH}, **pipes) as process:
+    with subprocess.Popen(command, **pipes) as process:
         line = process.stdout.readline()
         assert line, f"{script} did not start"
         yield json.loads(line)

@@ -212,6 +212,7 @@ def test_the_layered_medium_from_toml(tmp_path):
     )
 
 
+@pytest.mark.needs("gcc")
 def test_the_acoustic_medium(cube):
     result = invert(cube, velocity=xr.full_like(SOURCE, 2000))
     assert result.medium == "acoustic"

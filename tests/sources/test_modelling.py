@@ -140,6 +140,7 @@ def test_a_horizontal_force_radiates_along_itself():
     assert abs(layered(force="N").ccf).max() < 1e-6 * abs(vertical).max()
 
 
+@pytest.mark.needs("gcc")
 def test_finite_differences_match_the_analytic_medium():
     with dask.config.set(num_workers=2):
         found = model(medium="acoustic").ccf.values[:, 0, 0]
@@ -148,6 +149,7 @@ def test_finite_differences_match_the_analytic_medium():
     assert error(found, expected) < 0.03
 
 
+@pytest.mark.needs("gcc")
 def test_a_velocity_map_sets_the_travel_time(tmp_path):
     x, y = np.linspace(-12e3, 12e3, 25), np.array([-9e3, 9e3])
     speed = xr.DataArray(np.tile(2000 + x / 20, (2, 1)), {"y": y, "x": x}, name="velocity")
