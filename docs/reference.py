@@ -1,7 +1,9 @@
-"""Write settings.md and api.md from the code: python docs/reference.py"""
+"""Write settings.md, api.md and the package's stubs from the code: python docs/reference.py"""
 
 import inspect
 import json
+import re
+import textwrap
 import typing
 from pathlib import Path
 
@@ -121,8 +123,72 @@ def api_page():
     return "\n".join(parts)
 
 
-PAGES = {"settings.md": settings_page, "api.md": api_page}
+STUB_HEAD = """\
+# Written by docs/reference.py: change the code, and run that again.
+# ruff: noqa
+# fmt: off
+from typing import Any
+"""
+#: The types that a stub names, and their modules.
+TYPES = {
+    "Axes": "matplotlib.axes",
+    "DataArray": "xarray",
+    "DataFrame": "pandas",
+    "Dataset": "xarray",
+    "Path": "pathlib",
+}
+
+
+def type_name(annotation):
+    if annotation is None:
+        return "None"
+    name = annotation.__name__ if isinstance(annotation, type) else str(annotation)
+    name = name.removeprefix("pd.")
+    return name if name in TYPES else "Any"
+
+
+def definition(name, function):
+    """Spell out a signature that is put together at run time.
+
+    A setting's type is Any: it may be written in many ways, and a narrower type would refuse
+    `**settings` from a dictionary of mixed values. The settings classes check the values.
+    """
+    signature, words = inspect.signature(function), []
+    for one in signature.parameters.values():
+        if one.kind is one.KEYWORD_ONLY and "*" not in words:
+            words.append("*")
+        plain_default = isinstance(one.default, str | int | float | None)
+        default = repr(one.default) if plain_default else "..."
+        default = "" if one.default is one.empty else f"={default}"
+        words.append(f"{one.name}:{type_name(one.annotation)}{default}")
+    line = f"def {name}({', '.join(words)})->{type_name(signature.return_annotation)}:"
+    lines = textwrap.wrap(line, 100, subsequent_indent="    ", break_on_hyphens=False)
+    return [*lines, f'    """{inspect.getdoc(function).splitlines()[0]}"""']
+
+
+def stub(module, homes):
+    """`homes` gives the module of each name; one with a signature of its own is only imported."""
+    imports, definitions = [], []
+    for name in sorted(module.__all__):
+        thing = getattr(module, name)
+        if inspect.isfunction(thing) and hasattr(thing, "__signature__"):
+            definitions += definition(name, thing)
+        else:
+            imports.append(f"from .{homes.get(name, '')} import {name} as {name}")
+    used = re.findall(r"[:>](\w+)", " ".join(definitions))
+    types = [f"from {home} import {name}" for name, home in TYPES.items() if name in used]
+    return STUB_HEAD + "\n".join([*types, *imports, *definitions, ""])
+
+
+PAGES = {
+    "settings.md": settings_page,
+    "api.md": api_page,
+    "../noisecloud/__init__.pyi": lambda: stub(
+        nc, {name: home for home, names in nc._PUBLIC.items() for name in names}
+    ),
+    "../noisecloud/plot.pyi": lambda: stub(nc.plot, {}),
+}
 
 if __name__ == "__main__":
     for name, page in PAGES.items():
-        Path(__file__).with_name(name).write_text(page(), encoding="utf-8")
+        (Path(__file__).parent / name).write_text(page(), encoding="utf-8")
