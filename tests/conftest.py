@@ -49,7 +49,7 @@ def pytest_runtest_setup(item):
 
     So a test that lacks its mark `needs` fails everywhere, and not only on a bare machine.
     """
-    needed = [name for mark in item.iter_markers("needs") for name in mark.args]
+    needed = sorted({name for mark in item.iter_markers("needs") for name in mark.args})
     os.environ["PATH"] = EVERYWHERE if needed else INSTALLED
     if missing := [name for name in needed if not any(map(shutil.which, name.split(" or ")))]:
         pytest.skip(f"needs {', '.join(missing)} on PATH")
