@@ -13,8 +13,8 @@ from noisecloud.core.times import DAY, SECOND
 RecordTable = NDArray[np.void]
 Samples = NDArray[Any]
 
-#: `channel` is a place in `Records.ids`, `start` is in ns and `rate` in Hz. The rest is for the
-#: decoder: where the record lies, its length, where its samples begin, and their form.
+#: `channel` is a place in `FileRecords.ids`, `start` is in ns and `rate` in Hz. The rest is for
+#: the decoder: where the record lies, its length, where its samples begin, and their form.
 RECORD = np.dtype(
     [
         ("channel", "i4"),
