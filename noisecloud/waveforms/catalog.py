@@ -12,7 +12,7 @@ from typing import Any
 from noisecloud.archive.access import Access
 from noisecloud.archive.catalog import Entry, Span
 from noisecloud.archive.layouts import Named, layouts_for
-from noisecloud.archive.listing import Listing
+from noisecloud.archive.listing import File, Listing
 from noisecloud.archive.scan import Unseen, scan_files
 from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.times import DAY, end_ns, start_ns
@@ -119,11 +119,16 @@ def _sort_out(
     """Return the entries that need no file to be opened, and the files that do."""
     selected, patterned = _Selection(settings), settings.pattern is not None
     dated = bool(settings.start or settings.end)
-    entries, unseen = {}, []
+    entries: dict[str, Entry] = {}
+    unseen = []
     runs: list[_Run] = []
     latest: dict[tuple[str | None, ...], _Run] = {}
     for files in listing:
-        names = listing.names([path for path, _, _ in files])
+        same = _unchanged(files, known) if known else {}
+        if same and not (dated or patterned):  # Then their names decide nothing.
+            entries |= same
+            files = [file for file in files if file[0] not in same]
+        names = listing.names([path for path, _, _ in files]) if files else []
         for (path, size, stamp), named in zip(files, names, strict=True):
             old = known.get(path)
             if dated and named and listing.outside(named.period):
@@ -132,8 +137,8 @@ def _sort_out(
                 if not (old and old.spans):
                     problems = ("it does not fit `pattern`",)
                     entries[path] = Entry(path, size, "", None, problems=problems)
-            elif old and old.digest is not None and old.size == size and old.stamp == stamp:
-                entries[old.path] = old._replace(gone=False) if old.gone else old
+            elif path in same:
+                entries[path] = same[path]
             elif not (named and named.station and named.period) or (not quick and selected(named)):
                 unseen.append(Unseen(path, size, stamp, named))
             elif old or not join:
@@ -143,6 +148,16 @@ def _sort_out(
                 runs.append(run)
     entries |= {run.path: run.entry() for run in runs}
     return entries, unseen
+
+
+def _unchanged(files: list[File], known: Mapping[str, Entry]) -> dict[str, Entry]:
+    """Return the entries of the files that are as they were when they were read."""
+    return {
+        old.path: old._replace(gone=False) if old.gone else old
+        for path, size, stamp in files
+        if (old := known.get(path)) and old.digest is not None
+        if old.size == size and old.stamp == stamp
+    }
 
 
 @dataclass(slots=True)
