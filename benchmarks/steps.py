@@ -13,12 +13,12 @@ from reading import fastest
 from threadpoolctl import threadpool_limits
 from workload import JOB
 
+from noisecloud.core.plan import Layout, Variable
 from noisecloud.correlation.preprocess import Preprocessor
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
 from noisecloud.correlation.tile import Pair, correlate_tile
-from noisecloud.store.jobs import Outcome, Write, commit
-from noisecloud.store.layout import Layout, Variable, open_array
+from noisecloud.store.arrays import apply, fingerprints, open_array, write_region
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.location import Store
 
@@ -60,10 +60,10 @@ def storing():
     with tempfile.TemporaryDirectory() as folder:
         store = Store(folder)
         store.initialize()
-        variable = Variable(("sample",), "float32", DAY.shape, {})
-        Layout({}, {"day": variable}, {}, {"sample": DAY.size}).apply(Ledger(store, "test"))
-        outcome = Outcome([Write("day", (0,), DAY)], 1, {})
-        yield "write", fastest(partial(commit, store, "test", outcome, None))
+        variable = Variable(("sample",), "float32", {})
+        layout = Layout(variables={"day": variable}, bare_sizes={"sample": DAY.size})
+        apply(layout, fingerprints(layout), Ledger(store, "test"))
+        yield "write", fastest(partial(write_region, store, "test", "day", variable, {}, DAY))
         yield "read", fastest(lambda: open_array(store, "test/day")[:])
 
 

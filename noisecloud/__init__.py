@@ -32,6 +32,7 @@ _PUBLIC = {
     "sources.modelling": ["model_correlations"],
     "spectra.measure": ["measure_spectra"],
     "store.reading": ["open_dataset"],
+    "store.saving": ["save"],
     "waveforms.dataset": ["open_archive"],
 }
 # Each name is imported at its first use, so that a command pays only for what it runs.

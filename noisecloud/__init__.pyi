@@ -13,6 +13,7 @@ from .cube.making import make_cube as make_cube
 from .store.reading import open_dataset as open_dataset
 from . import plot as plot
 from .project.run import run as run
+from .store.saving import save as save
 from .project.status import status as status
 from .demo.write import write_demo as write_demo
 from .project.report import write_report as write_report

@@ -62,8 +62,8 @@ def import_(
     """Bring correlations from MSNoise, SeisMIC, NoisePy, yam or SAC files into a project."""
     from noisecloud.core.omissions import Omission
     from noisecloud.exchange.importing import import_correlations
-    from noisecloud.store.location import checked_group
-    from noisecloud.store.saving import save_dataset
+    from noisecloud.store.location import Store, checked_group
+    from noisecloud.store.saving import save_with_notes
 
     group = checked_group(f"correlations/{name}")
     if not name or "/" in name:
@@ -91,9 +91,7 @@ def import_(
     if cube["ccf"].chunks is None:
         cube["ccf"] = cube["ccf"].variable.chunk({"pair": 8})
     omissions = [Omission(**one) for one in json.loads(cube.attrs.get("left_out", "[]"))]
-    save_dataset(
-        cube, store, group, overwrite=overwrite, storage_options=options, omissions=omissions
-    )
+    save_with_notes(cube, Store(store, options), group, overwrite, omissions)
 
     first, last = (str(time)[:10] for time in cube["time"].values[[0, -1]])
     origin = ", ".join(cube.attrs[k] for k in ("source_format", "source_set") if k in cube.attrs)

@@ -20,7 +20,7 @@ def run(
     ] = None,
     overwrite: Annotated[
         list[str] | None,
-        typer.Option(metavar="GROUP", help="Delete this group and compute it again."),
+        typer.Option(metavar="GROUP", help="Compute this group again, from nothing."),
     ] = None,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
     dry_run: Annotated[

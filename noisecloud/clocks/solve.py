@@ -12,13 +12,15 @@ from noisecloud.clocks.network import OUTLIER, ClockNetwork
 from noisecloud.clocks.offsets import find_offsets
 from noisecloud.clocks.settings import ClockSettings
 from noisecloud.clocks.shifts import measure_shifts
+from noisecloud.compute.lazy import lazy
+from noisecloud.compute.memory import worker_memory
 from noisecloud.core.attributes import derive, described, provenance
 from noisecloud.core.errors import InputError, listed, suggest
 from noisecloud.core.labels import aliases
 from noisecloud.core.settings import takes
 from noisecloud.cube.defaults import check_band, default_band, lags_of
 from noisecloud.cube.flags import Flag, flag_attrs
-from noisecloud.cube.traces import Output, in_order, over_traces, times_of
+from noisecloud.cube.traces import Output, TraceJobs, in_order, times_of
 from noisecloud.cube.weights import in_period
 
 log = logging.getLogger(__name__)
@@ -52,7 +54,10 @@ def solve_clocks(cube: xr.Dataset, settings: ClockSettings) -> xr.Dataset:
     settings = _with_defaults(settings, cube)
     cube, matcher = _plan(cube, settings)
     measure = functools.partial(measure_shifts, matcher, in_reference, settings.min_coherence)
-    result = over_traces(measure, cube, OUTPUTS, {}).compute()
+    traces = TraceJobs.of(cube, worker_memory())
+    result = lazy(
+        traces.whole_series(measure, traces.layout(OUTPUTS, {}, {}), 0), cube, settings
+    ).compute()
 
     others = [label for label in labels if label not in trusted]
     node = dict.fromkeys(trusted, 0) | {name: n for n, name in enumerate(others, bool(trusted))}

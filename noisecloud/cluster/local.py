@@ -8,11 +8,10 @@ from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from noisecloud.cluster.managed import LOOPBACK, Managed
-from noisecloud.cluster.runner import DEFAULT_MEMORY, Runner
+from noisecloud.cluster.runner import Runner
 from noisecloud.cluster.settings import ClusterSettings
+from noisecloud.compute.memory import DEFAULT_MEMORY, LEAST_MEMORY, USABLE, machine_memory
 
 log = logging.getLogger(__name__)
 
@@ -20,31 +19,20 @@ log = logging.getLogger(__name__)
 _MOST_THREADS = 4
 #: Processes take a few seconds to start, which pays from so many seconds of work for each.
 _PAYS_FROM = 15.0
-_LEAST_MEMORY = 10**9
-_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def runner_for(settings: ClusterSettings, folder: Path) -> Runner:
     """Share this machine's cores and memory among the workers."""
-    usable = int(0.8 * machine_memory())
-    fitting = max(1, usable // (settings.memory or _LEAST_MEMORY))
+    usable = int(USABLE * machine_memory())
+    fitting = max(1, usable // (settings.memory or LEAST_MEMORY))
     workers = settings.workers or min(Runner.active().workers, fitting)
-    limit = settings.memory or max(usable // workers, _LEAST_MEMORY)
+    limit = settings.memory or max(usable // workers, LEAST_MEMORY)
     memory = settings.memory or min(limit, DEFAULT_MEMORY)
     runner = Runner(workers, memory, spare=limit - memory)
     if settings.processes or (settings.processes is None and workers > _MOST_THREADS):
         runner.remote = _Processes(settings, folder, workers, limit)
         runner.remote.pays_from = 0 if settings.processes else _PAYS_FROM * workers
     return runner
-
-
-def machine_memory() -> int:
-    """Return the bytes of this machine, or of the container that this process is in."""
-    limits = [psutil.virtual_memory().total]
-    for path in _LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
 
 
 class _Processes(Managed):

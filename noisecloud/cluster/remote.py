@@ -79,7 +79,7 @@ class Remote:
                 self.look()
                 while True:
                     while len(pending) <= self.threads and (batch := next(waiting, None)):
-                        futures = self._submit(*batch)
+                        futures = self.submit(*batch)
                         pending.update(futures)
                         finished.update(futures)
                     if not pending:
@@ -99,16 +99,8 @@ class Remote:
         finally:
             self._abandon(pending)
 
-    def get(self, graph: Any, keys: Any) -> Any:
-        """Compute nested keys, as a scheduler of Dask's collections does."""
-        from dask.core import flatten
-        from dask.local import nested_get
-
-        results: dict[Any, Any] = {}
-        self.run([(graph, list(dict.fromkeys(flatten([keys]))))], results.__setitem__)
-        return nested_get(keys, results)
-
-    def _submit(self, graph: Any, keys: Sequence[Any]) -> list[Any]:
+    def submit(self, graph: Any, keys: Sequence[Any]) -> list[Any]:
+        """Return the futures of `keys`."""
         with warnings.catch_warnings():
             # A day of a large network names all its pairs, which cannot be cut any smaller.
             warnings.filterwarnings("ignore", "Sending large graph")

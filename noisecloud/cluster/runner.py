@@ -1,37 +1,25 @@
 """Running graphs: on the workers of a cluster, or else on this machine's cores."""
 
 import contextlib
-import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import dask.config
 import dask.local
 import dask.threaded
 from dask.system import CPU_COUNT
-from dask.task_spec import Task
+from dask.task_spec import Task, TaskRef
 from threadpoolctl import threadpool_limits
 
 from noisecloud.cluster.remote import Batch, Remote
+from noisecloud.compute.memory import DEFAULT_MEMORY, active_client, thread_memory, worker_memory
 
 Result = TypeVar("Result")
 #: Is told what is being done, how many parts are done, and how many there are.
 Progress = Callable[[str, int, int], None]
-
-DEFAULT_MEMORY = 2 * 10**9
-
-
-def active_client() -> Any:
-    """Return the Dask client in use, if any, without paying for the import of `distributed`."""
-    if "distributed" not in sys.modules:
-        return None
-    try:
-        return sys.modules["distributed"].default_client()
-    except ValueError:
-        return None
 
 
 def silent(what: str, done: int, total: int) -> None:
@@ -51,23 +39,19 @@ class Runner:
     progress: Progress = silent
     remote: Remote | None = None
     spare: int = 0
-    #: The bytes that each planned group needs on a worker.
-    needs: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def active(cls, progress: Progress = silent) -> "Runner":
         """Return a runner for the active client, sized by its workers, or for this machine."""
         if client := active_client():
             return cls.on(Remote(client), progress)
-        return cls(dask.config.get("num_workers", None) or CPU_COUNT, progress=progress)
+        return cls(dask.config.get("num_workers", None) or CPU_COUNT, worker_memory(), progress)
 
     @classmethod
     def on(cls, remote: Remote, progress: Progress = silent) -> "Runner":
         """Return a runner that is sized by the workers of a running cluster."""
         remote.look()
-        found = remote.workers.values()
-        limits = [one["memory_limit"] // one["nthreads"] for one in found if one["memory_limit"]]
-        return cls(max(remote.threads, 1), min(limits, default=DEFAULT_MEMORY), progress, remote)
+        return cls(max(remote.threads, 1), thread_memory(remote.workers.values()), progress, remote)
 
     @property
     def running(self) -> int:
@@ -123,24 +107,19 @@ class Runner:
         self.run([(graph, list(graph))], done, seconds=len(calls))
         return [results[key] for key in graph]
 
-    @contextlib.contextmanager
-    def scheduler(self, *, start: bool = True) -> Iterator[None]:
-        """Make this runner the one that Dask collections compute on.
+    def hold(
+        self, graph: dict[Any, Any], key: Any, summary: Callable[[Any], Result], seconds: float
+    ) -> tuple[Any, Result]:
+        """Compute `key`; return what stands for it in later tasks, and the `summary` of it.
 
-        start: whether that is a reason to start a cluster that is not running yet.
+        On a cluster that is a future, so the value itself stays on the workers.
         """
-        remote = self.remote
-        if not remote or not (remote.client or (start and not remote.pays_from)):
-            with self._threads():
-                yield
-            return
-
-        def get(graph: Any, keys: Any, **_: Any) -> Any:
-            remote.start()
-            return remote.get(graph, keys)
-
-        with dask.config.set(scheduler=get):
-            yield
+        remote, summary_key = self._cluster(seconds), ("summary", *key)
+        graph = graph | {summary_key: Task(summary_key, summary, TaskRef(key))}
+        found = {key: remote.submit(graph, [key])[0]} if remote else {}
+        wanted = [summary_key] if remote else [summary_key, key]
+        self.run([(graph, wanted)], found.__setitem__, seconds=seconds)
+        return found[key], found[summary_key]
 
     @contextlib.contextmanager
     def _threads(self) -> Iterator[None]:

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from noisecloud.cluster.managed import Managed
-from noisecloud.cluster.runner import DEFAULT_MEMORY, Runner
+from noisecloud.cluster.runner import Runner
 from noisecloud.cluster.settings import ClusterSettings
+from noisecloud.compute.memory import DEFAULT_MEMORY
 from noisecloud.core.errors import NoisecloudError
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from noisecloud.cluster.managed import Managed
-from noisecloud.cluster.runner import Progress, Runner, active_client, silent
+from noisecloud.cluster.runner import Progress, Runner, silent
 from noisecloud.cluster.settings import QUEUES, ClusterSettings
+from noisecloud.compute.memory import active_client
 
 log = logging.getLogger(__name__)
 

@@ -8,11 +8,13 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
 
+from noisecloud.compute.lazy import evaluate
 from noisecloud.core.attributes import provenance
+from noisecloud.core.plan import Plan
 from noisecloud.core.settings import takes
 from noisecloud.cube.settings import StackSettings
 from noisecloud.cube.shape import WINDOWS_ATTRS
-from noisecloud.cube.traces import Output, in_order, over_traces, times_of
+from noisecloud.cube.traces import Output, TraceJobs, coords_along, in_order, times_of
 from noisecloud.cube.weights import Times, between, in_period, moving_kernel, shares, stack_traces
 
 
@@ -24,26 +26,32 @@ def stack(cube: xr.Dataset, settings: StackSettings) -> xr.Dataset:
     Without, the result has one step, the stack of them all, at the time of the last.
     `windows` counts the windows in each stack; a stack with none is NaN.
     """
+    return evaluate(_plan, cube, settings)
+
+
+def _plan(cube: xr.Dataset, settings: StackSettings, memory: int) -> Plan:
     cube = in_order(cube, "stack")
     cube = cube.isel(time=in_period(times_of(cube), settings.period, "stack: period"))
-    dims = ("time",) if settings.length else ()
     ccf = cube["ccf"]
     outputs = {
         "ccf": Output(
-            (*dims, "lag"),
+            ("time", "lag"),
             ccf.attrs.get("units", "1"),
             ccf.attrs.get("long_name", "correlation"),
             np.result_type(ccf.dtype, np.float32),
         ),
-        "windows": Output(dims, "1", WINDOWS_ATTRS["long_name"], np.int32),
+        "windows": Output(("time",), "1", WINDOWS_ATTRS["long_name"], np.int32),
     }
-    result = over_traces(functools.partial(_stack, times_of(cube), settings), cube, outputs, {})
-    if not settings.length:
-        result = result.expand_dims(time=cube["time"].values[-1:], axis=2)
     stamp = "middle" if settings.align == "centred" and settings.length else "last"
-    result["time"].attrs = {"long_name": f"start of the {stamp} step of the stack (UTC)"}
+    about = {"long_name": f"start of the {stamp} step of the stack (UTC)"}
     named = {f"stack_{key}": value for key, value in settings}
-    return result.assign_attrs(cube.attrs | provenance(named))
+    traces = TraceJobs.of(cube, memory)
+    function = functools.partial(_stack, times_of(cube), settings)
+    if not settings.length:
+        cube = cube.isel(time=[-1])
+    coords = coords_along(cube, "time") | {"time": ("time", cube["time"].values, about)}
+    layout = traces.layout(outputs, coords, cube.attrs | provenance(named))
+    return traces.whole_series(function, layout, 1e-8)
 
 
 def _stack(
@@ -65,5 +73,4 @@ def _stack(
     stacked = stack_traces(shares(kernel, counts), traces, settings.method, settings.power)
     total = kernel.sign() @ counts
     stacked[total == 0] = np.nan
-    rows = slice(None) if settings.length else 0
-    return {"ccf": stacked[rows], "windows": total[rows]}
+    return {"ccf": stacked, "windows": total}

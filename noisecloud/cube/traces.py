@@ -1,23 +1,37 @@
-"""Running a function of one pair's traces over a cube, in memory or chunk by chunk."""
+"""Jobs that run a function of one pair's traces over a cube."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
+from noisecloud.compute.memory import JOB_COPIES, job_bytes
 from noisecloud.core.attributes import described
 from noisecloud.core.errors import InputError
+from noisecloud.core.plan import (
+    Call,
+    Input,
+    Job,
+    Labelled,
+    Layout,
+    Plan,
+    Read,
+    Times,
+    Variable,
+    regions,
+)
+from noisecloud.core.times import DAY
 from noisecloud.cube.shape import checked
 
-#: Samples (time × lag) of one pair and component; they are held in memory together.
+#: Samples (time × lag) of one pair and component that may be needed in memory together.
 MOST_SAMPLES = 2**29
-#: Samples that one task aims to hold.
-TASK_SAMPLES = 2**24
 #: Arrays up to this size are to reuse the memory of earlier ones.
 RECYCLED_BYTES = 2**24
+Shapes = Mapping[str, tuple[tuple[int, ...], DTypeLike]]
 
 
 class Output(NamedTuple):
@@ -27,6 +41,7 @@ class Output(NamedTuple):
     units: str
     long_name: str
     dtype: DTypeLike = np.float64
+    attrs: Mapping[str, Any] = {}
 
 
 def in_order(cube: Any, purpose: str) -> xr.Dataset:
@@ -40,7 +55,7 @@ def in_order(cube: Any, purpose: str) -> xr.Dataset:
     return cube
 
 
-def times_of(dataset: xr.Dataset) -> NDArray[np.int64]:
+def times_of(dataset: xr.Dataset) -> Times:
     """Return the times in nanoseconds since 1970."""
     return dataset["time"].values.astype("datetime64[ns]").astype(np.int64)
 
@@ -53,82 +68,138 @@ def usable(ccf: NDArray[np.floating]) -> tuple[NDArray[np.bool_], float]:
     return valid, float(np.median(size[valid])) if valid.any() else 1.0
 
 
-def shapes_of(
-    outputs: Mapping[str, Output], sizes: Mapping[str, int]
-) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
-    """Return the shape and type of each output for one pair and component."""
+def coords_along(dataset: xr.Dataset, *dims: str) -> dict[str, Labelled]:
+    """Return the coordinates that lie along `dims` alone, for a result to carry on."""
     return {
-        name: (tuple(sizes[dim] for dim in output.dims), output.dtype)
-        for name, output in outputs.items()
+        str(name): (coord.dims, coord.values, coord.attrs)
+        for name, coord in dataset.coords.items()
+        if set(coord.dims) <= set(dims)
     }
 
 
-def over_traces(
-    function: Callable[..., Mapping[str, Any]],
-    cube: xr.Dataset,
-    outputs: Mapping[str, Output],
-    sizes: Mapping[str, int],
-    per_pair: Sequence[Any] = (),
-) -> xr.Dataset:
-    """Call `function(ccf, windows, *per_pair)` for each pair and component, lazily if `cube` is.
+def steps_per_job(time: Times) -> int:
+    """Return how many steps share a chunk of a result that grows: about 16 days, from 64 to 1,024.
 
-    It gets (time, lag), (time,) and one value of each array in `per_pair`, and returns a value
-    for each of `outputs`. `sizes` gives the lengths of the dimensions that the cube lacks.
+    It follows from the length of a step alone, so that a new day leaves the chunks as they are.
     """
-    pairs, components, steps, lags = cube["ccf"].shape
-    if steps * lags > MOST_SAMPLES:
-        raise InputError(
-            f"{steps} steps of {lags} lags are more than the {MOST_SAMPLES} samples that one "
-            "pair may hold. Correlate with a longer step, or select a shorter period."
-        )
-    inputs = [cube["ccf"].variable, cube["windows"].variable]
-    if inputs[0].chunks or inputs[1].chunks:
-        room = max(TASK_SAMPLES // (steps * lags), 1)
-        stored = max(inputs[0].chunksizes.get("pair", (pairs,)))
-        chunks = {"pair": min(stored, max(room // components, 1)), "component": room}
-        inputs = [
-            item.chunk({dim: chunks.get(str(dim), -1) for dim in item.dims}) for item in inputs
-        ]
-    inputs += [xr.Variable("pair", values) for values in per_pair]
-    shapes = shapes_of(outputs, {"time": steps, "lag": lags, **sizes})
-    results = xr.apply_ufunc(
-        functools.partial(_each, function, shapes),
-        *inputs,
-        input_core_dims=[["time", "lag"], ["time"], *[[]] * len(per_pair)],
-        output_core_dims=[output.dims for output in outputs.values()],
-        dask="parallelized",
-        output_dtypes=[output.dtype for output in outputs.values()],
-        dask_gufunc_kwargs={"output_sizes": dict(sizes)},
-        keep_attrs=False,
-    )
-    variables = {
-        name: (result.dims, result.data, described(output.units, output.long_name))
-        for (name, output), result in zip(outputs.items(), results, strict=True)
-    }
-    dims = {"pair", "component", "station"}.union(*(output.dims for output in outputs.values()))
-    # Fresh variables, because the encoding of the cube's own store does not fit another.
-    coords = {
-        name: (coord.dims, coord.values, coord.attrs)
-        for name, coord in cube.coords.items()
-        if dims.issuperset(coord.dims)
-    }
-    return xr.Dataset(variables, coords)
+    return int(np.clip(16 * DAY // np.diff(time).min(initial=DAY), 64, 1024))
 
 
-def _each(
-    function: Callable[..., Mapping[str, Any]],
-    shapes: Mapping[str, tuple[tuple[int, ...], DTypeLike]],
-    ccf: NDArray[np.floating],
-    windows: NDArray[np.integer],
-    *per_pair: NDArray[Any],
-) -> tuple[NDArray[Any], ...]:
+def fitting(room: int, each: int) -> int:
+    """Return the largest power of two of items of `each` bytes that fit in `room`; at least 1."""
+    return 1 << max((room // max(each, 1)).bit_length() - 1, 0)
+
+
+@dataclass(frozen=True)
+class TraceJobs:
+    """How a cube is cut into jobs: into runs of pairs and components, and perhaps of steps.
+
+    unit: the lengths of those runs, and of a stored chunk. needs: as in `Plan.needs`.
+    """
+
+    cube: xr.Dataset
+    unit: Mapping[str, int]
+    needs: Mapping[str, int]
+
+    @classmethod
+    def of(cls, cube: xr.Dataset, memory: int, held: int | None = None) -> Self:
+        """Size the jobs for workers of `memory` bytes.
+
+        held: the steps that a job needs at once, beside its own; those of a fixed reference and
+            of a moving stack. Left out: each job has all steps.
+        """
+        pairs, components, steps, lags = cube["ccf"].shape
+        run = steps_per_job(times_of(cube))
+        # Every job of all steps decodes whole stored chunks, so the fewer there are the better.
+        room = job_bytes(memory, most=2**29) if held is None else job_bytes(memory)
+        count = steps if held is None else held + run
+        if count * lags > MOST_SAMPLES:
+            raise InputError(
+                f"{count} steps of {lags} lags are more than the {MOST_SAMPLES} samples that one "
+                "pair may need at once. Correlate with a longer step, or give a fixed `reference` "
+                "that is shorter."
+            )
+        trace = count * lags * cube["ccf"].dtype.itemsize
+        unit = {"pair": min(fitting(room, trace * components), pairs)}
+        unit |= {"component": min(max(room // trace, 1), components), "time": run}
+        advice = "give a fixed, shorter `reference`, or correlate with a longer `step`"
+        return cls(cube, unit, {advice: JOB_COPIES * trace * unit["pair"] * unit["component"]})
+
+    def runs(self) -> Iterator[dict[str, slice]]:
+        """Yield the runs of pairs and components."""
+        lengths = {dim: self.unit[dim] for dim in ("pair", "component")}
+        return regions({dim: self.cube.sizes[dim] for dim in lengths}, lengths)
+
+    @cached_property
+    def _inputs(self) -> list[Input]:
+        return [Input.of(self.cube[name]) for name in ("ccf", "windows")]
+
+    def read(self, **region: Any) -> list[Read]:
+        """Return the reads of `ccf` and `windows` in a region; see `Input.read`."""
+        return [one.read(**region) for one in self._inputs]
+
+    def around(self, steps: Times, margin: tuple[int, int] = (0, 0), **region: Any) -> list[Read]:
+        """Return the reads of `ccf` and `windows` around some steps; see `Input.around`."""
+        return [one.around(steps, margin, **region) for one in self._inputs]
+
+    def layout(
+        self,
+        outputs: Mapping[str, Output],
+        coords: Mapping[str, Labelled],
+        attrs: Mapping[str, Any],
+    ) -> Layout:
+        """Return the layout of `outputs`, with the cube's coordinates and the new `coords`."""
+        variables = {
+            name: Variable(
+                ("pair", "component", *one.dims),
+                one.dtype,
+                described(one.units, one.long_name) | dict(one.attrs),
+                self.unit,
+            )
+            for name, one in outputs.items()
+        }
+        dims = {"station"}.union(*(one.dims for one in variables.values()))
+        sizes = {str(dim): self.cube.sizes[dim] for dim in ("pair", "component")}
+        return Layout({**coords_along(self.cube, *dims), **coords}, variables, attrs, {}, sizes)
+
+    def whole_series(
+        self, function: Callable[..., Mapping[str, Any]], layout: Layout, seconds: float
+    ) -> Plan:
+        """Plan `function(ccf, windows)` on all steps of each trace, at `seconds` for a sample."""
+        call = partial(_whole_series, function, shapes_of(layout))
+
+        def jobs() -> Iterator[Job]:
+            for run in self.runs():
+                reads = self.read(**run)
+                yield Job(run, Call(call, *reads), seconds * np.prod(reads[0].shape))
+
+        return Plan(layout, jobs, self.needs)
+
+
+def shapes_of(layout: Layout, steps: int | None = None) -> Shapes:
+    """Return the shape and type of each variable for one pair and component, and so many steps."""
+    sizes = layout.sizes | ({} if steps is None else {"time": steps})
+    return {
+        name: (tuple(sizes[dim] for dim in one.dims[2:]), one.dtype)
+        for name, one in layout.variables.items()
+    }
+
+
+def each_trace(
+    function: Callable[..., Mapping[str, Any]], shapes: Shapes, *arrays: Any
+) -> dict[str, NDArray[Any]]:
+    """Call `function` on each (pair, component) of `arrays`, and gather what it gives by name."""
     # Freeing one large block raises glibc's thresholds (see mallopt(3)). Otherwise it hands each
     # pair's temporaries back to the system, and the page faults cost a third of the time.
     np.empty(RECYCLED_BYTES, np.uint8)
-    leading = ccf.shape[:2]
+    leading = arrays[0].shape[:2]
     results = {name: np.empty(leading + shape, dtype) for name, (shape, dtype) in shapes.items()}
     for index in np.ndindex(leading):
-        found = function(ccf[index], windows[index], *(each.flat[index[0]] for each in per_pair))
+        found = function(*(array[index] for array in arrays))
         for name, result in results.items():
             result[index] = found[name]
-    return tuple(results.values())
+    return results
+
+
+def _whole_series(function: Any, shapes: Shapes, steps: Times, *arrays: Any) -> Mapping[str, Any]:
+    return each_trace(function, shapes, *arrays)

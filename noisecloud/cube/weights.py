@@ -48,22 +48,34 @@ def between(time: Times, earliest: Times, latest: Times) -> sparse.csr_array:
     return sparse.csr_array((np.ones(columns.size), columns, ends), (start.size, time.size))
 
 
+def stack_reach(length: float | None, *, centred: bool = False) -> tuple[int, int]:
+    """Return how far (ns) a moving stack of `length` s reaches before and after its step."""
+    span = min(round((length or 0) * SECOND), 2**61)
+    return (span // 2, span // 2) if centred else (max(span - 1, 0), 0)
+
+
 def moving_kernel(
-    time: Times, length: float | None, *, centred: bool = False, hann: bool = False
+    time: Times,
+    length: float | None,
+    *,
+    centred: bool = False,
+    hann: bool = False,
+    step: int | None = None,
 ) -> sparse.csr_array:
     """Return (time, time): the weight of each step in the stack of `length` s at each time.
 
     A trailing stack ends with its own step. A centred one is symmetric about it, so steps that
     lie exactly on its two ends count half. None stacks nothing.
+    step: the length of a step in ns, where `time` is only a part of the axis.
     """
-    if length is None:
-        return between(time, time, time)
-    span = min(round(length * SECOND), 2**61)
-    before, after = (span // 2, span // 2) if centred else (max(span - 1, 0), 0)
+    before, after = stack_reach(length, centred=centred)
     kernel = between(time, time - before, time + after)
+    if length is None:
+        return kernel
+    span = min(round(length * SECOND), 2**61)
     age = np.repeat(time, np.diff(kernel.indptr)) - time[kernel.indices]
     if hann:
-        step = min(np.diff(time).min(initial=span), span)
+        step = min(step or np.diff(time).min(initial=span), span)
         middle = 0 if centred else (span - step) / 2
         kernel.data = np.cos(np.pi * (age - middle) / span) ** 2
     if centred:

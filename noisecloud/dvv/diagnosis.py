@@ -5,11 +5,13 @@ import functools
 import numpy as np
 import xarray as xr
 
+from noisecloud.compute.lazy import evaluate
 from noisecloud.core.attributes import derive, described, provenance
 from noisecloud.core.errors import InputError
+from noisecloud.core.plan import Plan
 from noisecloud.core.settings import takes
 from noisecloud.cube import defaults
-from noisecloud.cube.traces import Output, in_order, over_traces
+from noisecloud.cube.traces import Output, TraceJobs, in_order
 from noisecloud.dvv.repeatability import repeatability
 from noisecloud.dvv.settings import CoherenceSettings
 
@@ -34,11 +36,14 @@ def measure_coherence(cube: xr.Dataset, settings: CoherenceSettings) -> xr.Datas
     ratio of the whole stack there, its noise taken from the scatter between steps; both need two
     steps. `peak_snr` (pair, component, time, band_centre) rates each step alone.
     """
-    return diagnose(in_order(cube, "measure_coherence"), settings, "measure_coherence")
+    return evaluate(plan_diagnosis, cube, settings)
 
 
-def diagnose(cube: xr.Dataset, settings: CoherenceSettings, purpose: str) -> xr.Dataset:
-    """Return what `measure_coherence` does, for a cube that is in order."""
+def plan_diagnosis(
+    cube: xr.Dataset, settings: CoherenceSettings, memory: int, purpose: str = "measure_coherence"
+) -> Plan:
+    """Plan what `measure_coherence` gives."""
+    cube = in_order(cube, purpose)
     lag = defaults.lags_of(cube, purpose)
     bands = settings.bands or _octaves(defaults.default_band(cube, lag, purpose))
     for band in bands:
@@ -55,18 +60,16 @@ def diagnose(cube: xr.Dataset, settings: CoherenceSettings, purpose: str) -> xr.
             f"s. Choose {shortest:g} to {span / 2:g} s."
         )
     settings = derive(settings, bands=bands, window=window)
-    result = over_traces(
-        functools.partial(repeatability, lag, bands, centres, window),
-        cube,
-        OUTPUTS,
-        {"band_centre": len(bands), "lag_centre": centres.size},
-    )
-    return result.assign_coords(
-        band_centre=("band_centre", np.sqrt(low * high), described("Hz", "centre of the band")),
-        band_min=("band_centre", low, described("Hz", "lowest frequency of the band")),
-        band_max=("band_centre", high, described("Hz", "highest frequency of the band")),
-        lag_centre=("lag_centre", centres, described("s", "centre of the lag window")),
-    ).assign_attrs(provenance(settings))
+    coords = {
+        "band_centre": ("band_centre", np.sqrt(low * high), described("Hz", "centre of the band")),
+        "band_min": ("band_centre", low, described("Hz", "lowest frequency of the band")),
+        "band_max": ("band_centre", high, described("Hz", "highest frequency of the band")),
+        "lag_centre": ("lag_centre", centres, described("s", "centre of the lag window")),
+    }
+    traces = TraceJobs.of(cube, memory)
+    layout = traces.layout(OUTPUTS, coords, provenance(settings))
+    function = functools.partial(repeatability, lag, bands, centres, window)
+    return traces.whole_series(function, layout, 5e-8 * len(bands))
 
 
 def _octaves(band: tuple[float, float]) -> tuple[tuple[float, float], ...]:

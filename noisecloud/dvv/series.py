@@ -1,7 +1,8 @@
 """The velocity change of one pair and component over time, on plain arrays."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,82 +11,174 @@ from scipy import sparse
 
 from noisecloud.core.times import SECOND
 from noisecloud.cube.flags import Flag, raised
-from noisecloud.cube.traces import usable
-from noisecloud.cube.weights import Times, row_sums, shares
+from noisecloud.cube.traces import Shapes, usable
+from noisecloud.cube.weights import Times, moving_kernel, row_sums, shares, stack_reach
 from noisecloud.dsp.differences import Index
 from noisecloud.dsp.interpolation import band_limited
 from noisecloud.dsp.regression import line_coefficients
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.coda import Array
 from noisecloud.dvv.comparison import Comparison, DvvEstimate
-from noisecloud.dvv.references import Stacks, moved, partners, preceding
+from noisecloud.dvv.references import partners, preceding
 from noisecloud.dvv.settings import DvvSettings
+from noisecloud.dvv.stacks import Reference, Stacks, moved
+
+#: Stacks of the reference period from which the noise of a window is estimated.
+_SAMPLED_STACKS = 24
+
+
+@dataclass(frozen=True)
+class Series:
+    """One pair and component: `ccf` (time, lag), and the number of `windows` in each step.
+
+    coda: its first and last lapse time in s; NaN where none fits.
+    shift: (time,), the clock error in s at b less that at a, where it is known.
+    """
+
+    time: Times
+    ccf: Array
+    windows: NDArray[np.integer]
+    coda: tuple[float, float]
+    shift: Array | None
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """All that is learnt of one pair and component from its reference period.
+
+    scale: the typical size of its traces. comparison: calibrated on them.
+    """
+
+    scale: float
+    comparison: Comparison
+    references: list[Reference]
 
 
 @dataclass(frozen=True)
 class PairMeter:
-    """What all pairs share. Calling it measures one of them.
+    """What all pairs share: the settings, the lags (s), and the length of a `step` (ns).
 
-    references: (reference, time), the steps of each. clock_error: (station, time) in s, or None.
-    shapes: the shape and type of each variable to give. kernel: (time, time), the moving stack.
+    Its methods take `periods` (reference, time), the steps of each reference, and `shapes`, the
+    shape and type of each variable to give.
     """
 
     settings: DvvSettings
-    time: Times
     lag: Array
     axes: Axes
-    references: NDArray[np.bool_]
-    clock_error: Array | None
-    shapes: Mapping[str, tuple[tuple[int, ...], Any]]
-    kernel: sparse.csr_array
-    _latest: dict[tuple[float, float], Comparison] = field(default_factory=dict, init=False)
+    step: int
+    _latest: dict[Any, Any] = field(default_factory=dict, init=False)
 
-    def __call__(
-        self, ccf: Array, windows: NDArray[np.integer], first: float, last: float, a: int, b: int
+    def measure_whole(
+        self, shapes: Shapes, periods: NDArray[np.bool_], series: Series
     ) -> DvvEstimate:
-        """Measure `ccf` (time, lag) from lapse time `first` to `last`; a and b are clock rows."""
-        settings, kernel = self.settings, self.kernel
-        found = {
-            name: np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 0, dtype)
-            for name, (shape, dtype) in self.shapes.items()
-        }
-        valid, scale = usable(ccf)
-        valid &= windows > 0
-        flag = found["flag"] = raised(Flag.NO_DATA, kernel @ valid == 0)
-        shift = None
-        if self.clock_error is not None and a != b:
-            shift = self.clock_error[b] - self.clock_error[a]
-            valid &= np.isfinite(shift)
-            flag |= raised(Flag.CLOCK_UNSOLVED, (flag == 0) & (kernel @ valid == 0))
-        counts = np.where(valid, windows, 0).astype(float)
-        flag |= raised(Flag.NO_REFERENCE, ~self._has_reference(counts, flag == 0))
-        flag |= raised(Flag.TOO_FEW_WINDOWS, not last > first)
+        """Measure all steps of a series, with a reference of any kind."""
+        kernel = self._kernel(series.time)
+        counts, scale, flag = self._screen(series, kernel)
+        flag |= raised(Flag.NO_REFERENCE, ~self._has_reference(series.time, periods, counts, flag))
         rows = np.flatnonzero(flag == 0)
         if not rows.size:
-            return found
-
-        references = self.references[self.references @ counts > 0]
-        steps = np.flatnonzero(references[0] & valid)
-        comparison = self._set_up((first, last)).calibrated(self._typical(ccf, steps, shift), scale)
-        stacks = Stacks(comparison, comparison.coda.extract(ccf, valid, scale, shift), counts)
+            return _filled(shapes, flag, rows, {})
+        periods = periods[periods @ counts > 0]
+        stacks = self._stacks(
+            series, counts, scale, self._calibrated(series, periods, counts, scale)
+        )
         weights = shares(kernel if rows.size == flag.size else kernel[rows], counts)
-        measured = self._measure(stacks, weights, references, rows)
-        for name in measured.keys() & found.keys():
-            found[name][rows] = measured[name]
-        held = row_sums(weights, counts[weights.indices])
-        flag[rows] |= raised(Flag.TOO_FEW_WINDOWS, held < settings.min_windows)
-        if settings.detrend:
-            self._detrend(found)
+        measured = self._few_flagged(self._measure(stacks, weights, periods, rows), weights, counts)
+        found = _filled(shapes, flag, rows, measured)
+        if self.settings.detrend:
+            self._detrend(series.time, found)
         return found
 
-    def _set_up(self, window: tuple[float, float]) -> Comparison:
-        """Return the comparison for `window`; consecutive traces with one window share it."""
-        comparison = self._latest.get(window)
-        if comparison is None:
-            comparison = Comparison(self.lag, window, self.settings, self.axes)
-            self._latest.clear()
-            self._latest[window] = comparison
-        return comparison
+    def learn(self, periods: NDArray[np.bool_], series: Series) -> Baseline | None:
+        """Return what a fixed reference is, from its steps alone; None where it has no data."""
+        kernel = self._kernel(series.time)
+        counts, scale, flag = self._screen(series, kernel)
+        if not (flag == 0).any():
+            return None
+        periods = periods[periods @ counts > 0]
+        stacks = self._stacks(
+            series, counts, scale, self._calibrated(series, periods, counts, scale)
+        )
+        references = []
+        for reference in stacks.references(periods):
+            own = np.searchsorted(series.time, reference.time)
+            sample = shares(kernel[own[:: -(-own.size // _SAMPLED_STACKS)]], counts)
+            references.append(replace(reference, noise=stacks.against(sample, reference)[1]))
+        return Baseline(scale, stacks.comparison, references)
+
+    def measure_steps(
+        self, shapes: Shapes, steps: Times, baseline: Baseline | None, series: Series
+    ) -> DvvEstimate:
+        """Measure some `steps` against a fixed reference. `series` holds all that they stack."""
+        series = self._within_reach(series, steps)
+        kernel = self._kernel(series.time, steps)
+        counts, _, flag = self._screen(series, kernel)
+        flag |= raised(Flag.NO_REFERENCE, baseline is None)
+        rows = np.flatnonzero(flag == 0)
+        if baseline is None or not rows.size:
+            return _filled(shapes, flag, rows, {})
+        stacks = self._stacks(series, counts, baseline.scale, baseline.comparison)
+        weights = shares(kernel if rows.size == flag.size else kernel[rows], counts)
+        measured = stacks.against_nearest(weights, steps[rows], baseline.references)
+        return _filled(shapes, flag, rows, self._few_flagged(measured, weights, counts))
+
+    def _within_reach(self, series: Series, steps: Times) -> Series:
+        """Leave out the steps before all that `steps` stack, which a new day need not filter."""
+        before = stack_reach(self.settings.stack, centred=self.settings.stack_align == "centred")[0]
+        kept = slice(np.searchsorted(series.time, steps[0] - before), None)
+        shift = None if series.shift is None else series.shift[kept]
+        return Series(series.time[kept], series.ccf[kept], series.windows[kept], series.coda, shift)
+
+    def _kernel(self, time: Times, steps: Times | None = None) -> sparse.csr_array:
+        """Return (steps, time), the weights of the moving stacks; all pairs of a job share them."""
+        settings, steps = self.settings, time if steps is None else steps
+
+        def make() -> sparse.csr_array:
+            centred, hann = settings.stack_align == "centred", settings.stack_shape == "hann"
+            kernel = moving_kernel(time, settings.stack, centred=centred, hann=hann, step=self.step)
+            return kernel[np.searchsorted(time, steps)]
+
+        return self._shared("kernel", (time.tobytes(), steps.tobytes()), make)
+
+    def _screen(
+        self, series: Series, kernel: sparse.csr_array
+    ) -> tuple[Array, float, NDArray[np.int16]]:
+        """Return each step's usable windows, the traces' typical size, and each stack's flag."""
+        valid, scale = usable(series.ccf)
+        valid &= series.windows > 0
+        flag = raised(Flag.NO_DATA, kernel @ valid == 0)
+        if series.shift is not None:
+            valid &= np.isfinite(series.shift)
+            flag |= raised(Flag.CLOCK_UNSOLVED, (flag == 0) & (kernel @ valid == 0))
+        flag |= raised(Flag.TOO_FEW_WINDOWS, not series.coda[1] > series.coda[0])
+        return np.where(valid, series.windows, 0).astype(float), scale, flag
+
+    def _calibrated(
+        self, series: Series, periods: NDArray[np.bool_], counts: Array, scale: float
+    ) -> Comparison:
+        make = partial(Comparison, self.lag, series.coda, self.settings, self.axes)
+        typical = self._typical(series.ccf, np.flatnonzero(periods[0] & (counts > 0)), series.shift)
+        return self._shared("comparison", series.coda, make).calibrated(typical, scale)
+
+    def _stacks(
+        self, series: Series, counts: Array, scale: float, comparison: Comparison
+    ) -> Stacks:
+        codas = comparison.coda.extract(series.ccf, counts > 0, scale, series.shift)
+        return Stacks(comparison, series.time, codas, counts)
+
+    def _few_flagged(
+        self, found: DvvEstimate, weights: sparse.csr_array, counts: Array
+    ) -> DvvEstimate:
+        held = row_sums(weights, counts[weights.indices])
+        found["flag"] |= raised(Flag.TOO_FEW_WINDOWS, held < self.settings.min_windows)
+        return found
+
+    def _shared(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
+        """Return what `make` gives; consecutive traces with the same `key` share it."""
+        latest = self._latest.get(name)
+        if latest is None or latest[0] != key:
+            latest = self._latest[name] = key, make()
+        return latest[1]
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the set-up behind, so that the pickle does not depend on what has run."""
@@ -99,33 +192,33 @@ class PairMeter:
         mean = _mean(ccf, steps[np.abs(shift[steps] - median) < interval / 2])
         return band_limited(mean, np.arange(mean.size) + median / interval)
 
-    def _has_reference(self, counts: Array, held: NDArray[np.bool_]) -> Any:
+    def _has_reference(
+        self, time: Times, periods: NDArray[np.bool_], counts: Array, flag: NDArray[np.int16]
+    ) -> Any:
         if self.settings.reference == "sliding":
-            return preceding(self.time, self.settings) @ counts > 0
+            return preceding(time, self.settings) @ counts > 0
         if self.settings.reference == "none":
-            links = partners(self.time, self.settings)
+            links, held = partners(time, self.settings), flag & ~Flag.TOO_FEW_WINDOWS == 0
             return links @ held + links.T @ held > 0
-        return (self.references @ counts).any()
+        return (periods @ counts).any()
 
     def _measure(
-        self, stacks: Stacks, weights: sparse.csr_array, references: NDArray[np.bool_], rows: Index
+        self, stacks: Stacks, weights: sparse.csr_array, periods: NDArray[np.bool_], rows: Index
     ) -> DvvEstimate:
+        time = stacks.time[rows]
         if self.settings.reference == "sliding":
-            sliding = shares(preceding(self.time, self.settings), stacks.counts)
+            sliding = shares(preceding(stacks.time, self.settings), stacks.counts)
             return stacks.against_each(weights, sliding[rows])
         if self.settings.reference == "none":
-            time = self.time[rows]
             later, earlier = partners(time, self.settings).nonzero()
             position = (time - time[0]) / SECOND
             return stacks.against_others(stacks.stacked(weights), later, earlier, position)
-        if len(references) > 1:
-            return stacks.against_several(weights, references, self.time, rows)
-        return stacks.against_one(weights, stacks.weight_of(references[0]))
+        return stacks.against_nearest(weights, time, stacks.references(periods))
 
-    def _detrend(self, found: DvvEstimate) -> None:
+    def _detrend(self, time: Times, found: DvvEstimate) -> None:
         """Take out the least-squares line through the values that are not flagged."""
         good = found["flag"] == 0
-        seconds = (self.time - self.time[0]) / SECOND
+        seconds = (time - time[0]) / SECOND
         slope, level = np.array(line_coefficients(seconds, good * 1.0, True)) @ np.where(
             good, found["dvv"], 0
         )
@@ -134,6 +227,19 @@ class PairMeter:
             found["flag"] |= raised(Flag.TOO_FEW_WINDOWS, good)
         else:
             moved(found, -(level + slope * seconds), self.axes.window_lag)
+
+
+def _filled(
+    shapes: Shapes, flag: NDArray[np.int16], rows: Index, measured: DvvEstimate
+) -> DvvEstimate:
+    """Return each variable: as `measured` at `rows`, and elsewhere empty but for its `flag`."""
+    found = {
+        name: np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 0, dtype)
+        for name, (shape, dtype) in shapes.items()
+    } | {"flag": flag}
+    for name in measured.keys() & found.keys():
+        found[name][rows] = measured[name]
+    return found
 
 
 def _mean(ccf: Array, steps: Index) -> Array:

@@ -204,6 +204,11 @@ class DvvSettings(Settings):
         "a table [clocks.NAME]. Default: none.",
     )
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the reference is given by its dates, so that a new step does not change it."""
+        return not isinstance(self.reference, str)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for key, methods in METHODS_OF.items():

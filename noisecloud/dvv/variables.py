@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from noisecloud.core.attributes import described
+from noisecloud.cube.flags import flag_attrs
 from noisecloud.cube.traces import Output
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.settings import DvvSettings
@@ -20,7 +21,7 @@ def outputs_of(settings: DvvSettings) -> dict[str, Output]:
         "dvv": Output(TIME, "1", "relative velocity change, ln(v / v_ref)"),
         "dvv_error": Output(TIME, "1", "one standard deviation of dvv"),
         "coherence": Output(TIME, "1", "correlation coefficient with the stretched reference"),
-        "flag": Output(TIME, "1", "reasons not to trust dvv; 0 is good", np.int16),
+        "flag": Output(TIME, "1", "reasons not to trust dvv; 0 is good", np.int16, flag_attrs()),
     }
     if settings.intercept:
         outputs["shift"] = Output(TIME, "s", "constant delay towards positive lags")

@@ -1,30 +1,32 @@
-"""The cheap stages: reductions over the cube, which are recomputed whenever an input changes."""
+"""The table of analyses, and a project's tables of them."""
 
-import hashlib
+import importlib
 import pkgutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
-
-from pydantic import BaseModel
+from typing import Any, cast
 
 from noisecloud._version import __version__
 from noisecloud.core.attributes import plain
+from noisecloud.core.fingerprints import file_fingerprints, fingerprint
+from noisecloud.core.plan import Stage
 from noisecloud.core.settings import Settings
-from noisecloud.store.ledger import fingerprint
+from noisecloud.store.ledger import Ledger
+from noisecloud.store.rounds import ALWAYS
+from noisecloud.store.updates import ResultUpdate, timeless
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """A kind of table. To add one, write its settings and function and list it in `ANALYSES`.
+    """A kind of table. Its package has `stage.py` and `settings.py`, imported at their first use.
 
-    settings, function: where they are; each is imported only when a project uses it.
-    reads: the kind of group that is the function's first argument, and the key that names it.
+    settings: the name of the class. function: that of the public function, for the reference.
+    reads: the kind of group that is the stage's input, and the key that names it.
     many: whether that key lists several groups.
-    also: settings that name a table of another kind, which stands in for the name.
+    also: settings that name a table of another kind, whose result stands in for the name.
     """
 
+    package: str
     settings: str
     function: str
     reads: str = "correlations"
@@ -33,21 +35,25 @@ class Analysis:
 
     def model(self) -> type[Settings]:
         """Return the class of its settings."""
-        return pkgutil.resolve_name(f"noisecloud.{self.settings}")
+        return pkgutil.resolve_name(f"noisecloud.{self.package}.settings:{self.settings}")
+
+    def stage(self) -> Stage:
+        """Return the module that plans its work."""
+        return cast(Stage, importlib.import_module(f"noisecloud.{self.package}.stage"))
 
 
 #: In the order in which they run.
 ANALYSES = {
-    "clocks": Analysis("clocks.settings:ClockSettings", "solve_clocks"),
-    "dvv": Analysis("dvv.settings:DvvSettings", "measure_dvv", also=("clocks",)),
-    "maps": Analysis("maps.settings:MapSettings", "map_dvv", reads="dvv", many=True),
-    "ballistic": Analysis("ballistic.settings:BallisticSettings", "monitor_ballistic"),
-    "sources": Analysis("sources.settings:SourceSettings", "invert_sources"),
+    "clocks": Analysis("clocks", "ClockSettings", "solve_clocks"),
+    "dvv": Analysis("dvv", "DvvSettings", "measure_dvv", also=("clocks",)),
+    "maps": Analysis("maps", "MapSettings", "map_dvv", reads="dvv", many=True),
+    "ballistic": Analysis("ballistic", "BallisticSettings", "monitor_ballistic"),
+    "sources": Analysis("sources", "SourceSettings", "invert_sources"),
 }
 
 
 @dataclass(frozen=True)
-class Table:
+class AnalysisTable:
     """One table of an analysis: its group, its settings, and the groups that it reads."""
 
     group: str
@@ -70,31 +76,31 @@ class Table:
         """All groups that it depends on."""
         return [*self.reads, *self.named.values()]
 
-    def mark(self, versions: Mapping[str, str]) -> str:
-        """Return the fingerprint of its settings, its files and its inputs' `versions`."""
-        files = [_digest(path) for path in _files(self.settings)]
-        inputs = [versions[group] for group in self.inputs]
+    def _fingerprint(self, inputs: Any) -> str:
+        files = list(file_fingerprints(self.settings))
         return fingerprint(plain(self.settings), files, inputs, __version__)
 
-    def compute(self, opened: Mapping[str, Any]) -> Any:
-        """Call the function on the `opened` groups."""
+    def version(self, heads: Mapping[str, Mapping[str, Any]]) -> str:
+        """Return the fingerprint of the whole result, from the `heads` of its inputs' ledgers."""
+        return self._fingerprint([heads[group].get("version") for group in self.inputs])
+
+    def update(
+        self,
+        opened: Mapping[str, Any],
+        heads: Mapping[str, Mapping[str, Any]],
+        ledger: Ledger,
+        memory: int,
+    ) -> ResultUpdate:
+        """Plan the result from its `opened` inputs, for workers of `memory` bytes."""
         data = [opened[group] for group in self.reads]
         named = {key: opened[group] for key, group in self.named.items()}
-        function = pkgutil.resolve_name(f"noisecloud:{self.analysis.function}").__wrapped__
         settings = self.settings.model_copy(update=named)
-        return function(data if self.analysis.many else data[0], settings=settings)
-
-
-def _files(value: Any) -> Iterator[Path]:
-    if isinstance(value, Path):
-        yield from sorted(filter(Path.is_file, value.rglob("*"))) if value.is_dir() else [value]
-    elif isinstance(value, BaseModel | Mapping):
-        yield from _files(list(dict(value).values()))
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _files(item)
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "blake2b").hexdigest()
+        plan = self.analysis.stage().plan(data if self.analysis.many else data[0], settings, memory)
+        labels, timeline = [], list[Any]()
+        for group in self.inputs:
+            coords = opened[group].coords
+            labelled = {name: (one.dims, one.values, one.attrs) for name, one in coords.items()}
+            labels.append((timeless(labelled), opened[group].attrs))
+            timeline += heads[group].get("timeline") or [[*ALWAYS, heads[group]["version"]]]
+        head = {"version": self.version(heads)}
+        return ResultUpdate(plan, ledger, timeline, self._fingerprint(labels), head)

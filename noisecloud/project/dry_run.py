@@ -1,17 +1,25 @@
 """`run --dry-run`: the work that a run would do, and about what it would cost."""
 
+import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 from dask.utils import format_bytes
 
 from noisecloud.cluster import start as cluster
 from noisecloud.cluster.runner import Runner
-from noisecloud.project.planning import Scope, plan_blocks
+from noisecloud.compute.memory import needed
+from noisecloud.core.errors import InputError
+from noisecloud.core.plan import Layout
+from noisecloud.project.analyses import AnalysisTable
+from noisecloud.project.planning import Scope, plan_analysis, plan_blocks
 from noisecloud.project.run import scope_of
 from noisecloud.project.settings import Project
-from noisecloud.store.jobs import Outcome, Plan
+from noisecloud.store.arrays import fingerprints
 from noisecloud.store.ledger import Ledger
+from noisecloud.store.rounds import Cost
 
 _HEADS = ("group", "tasks", "read", "write", "memory per worker", "core-hours")
 
@@ -29,12 +37,10 @@ def describe(
     settings = scope.project.cluster
     sized = cluster.planned(settings, scope.project.folder)
     runner = Runner(memory=sized.memory, spare=sized.spare)
-    plans = [plan for some in plan_blocks(scope, runner, quick=True) for plan in some]
-    costs = {plan.ledger.group: _cost(plan) for plan in plans if plan.layout}
-    total = [sum(column) for column in zip((0, 0, 0, 0), *costs.values(), strict=True)]
-    rows = [_row(group, cost, runner.needs.get(group, 0)) for group, cost in costs.items()]
-    rows += _analyses(scope, {plan.ledger.group for plan in plans if plan.jobs})
-    rows.append(_row("total", total, max(runner.needs.values(), default=0)))
+    forecast = _Forecast(scope, runner)
+    total = sum((cost for cost, _ in forecast.costs.values()), Cost())
+    rows = [forecast.row(group) for group in scope.project.groups if group in forecast.costs]
+    rows.append(_row("total", total, max((need for _, need in forecast.costs.values()), default=0)))
     lines = [
         f"store: {scope.store.name}",
         f"cluster: {settings.kind}, {sized.workers} worker(s) of {format_bytes(sized.memory)}",
@@ -42,48 +48,90 @@ def describe(
         *_table([_HEADS, *rows]),
         "",
     ]
-    if total[0]:
+    lines += forecast.remarks
+    if total.tasks:
         lines.append(
-            f"About {_duration(total[3] / sized.workers)} with these workers, before the analyses. "
-            "These are estimates:\nnew files are judged by their names and sizes, and what is "
-            "written is counted before compression."
+            f"About {_duration(total.seconds / sized.workers)} with these workers. These are "
+            "estimates: new files are judged by their names and\nsizes, and what is written is "
+            "counted before compression. An analysis takes at most what is shown,\nsince a job "
+            "skips the steps whose inputs turn out to be the same."
         )
     return "\n".join([*lines, "Nothing was written."])
 
 
-def _cost(plan: Plan) -> list[float]:
-    """Return the tasks that write a block, the bytes that they read and write, and the seconds."""
-    jobs = [job for job in plan.jobs if not isinstance(job.build, Outcome)]
-    sums = (sum(getattr(job, name) for job in jobs) for name in ("read", "written", "seconds"))
-    return [len(jobs), *sums]
+class _Forecast:
+    """Plans each group from what the groups before it will hold.
+
+    costs: by group, with the memory that a worker needs. remarks: on those that cannot be planned.
+    """
+
+    def __init__(self, scope: Scope, runner: Runner) -> None:
+        self.scope, self.runner = scope, runner
+        self.costs: dict[str, tuple[Cost, int]] = {}
+        self.remarks: list[str] = []
+        #: The layout and the head of each group that will change; None where they are not known.
+        self._coming: dict[str, tuple[Layout, Mapping[str, Any]] | None] = {}
+        for update in itertools.chain(*plan_blocks(scope, runner, quick=True)):
+            group, plan, cost = update.ledger.group, update.plan, update.round.cost
+            if plan.layout.variables:
+                self.costs[group] = cost, needed(plan.needs) if cost.tasks else 0
+            if update.round.stale or update.ledger.head.get("arrays") != fingerprints(plan.layout):
+                self._coming[group] = plan.layout, update.head
+        for group, table in scope.project.analyses.items():
+            if group in scope.chosen:
+                self.costs[group] = Cost(), 0
+                try:
+                    self._add(table)
+                except InputError as error:
+                    self._coming[group] = None
+                    self.remarks.append(f"{group} cannot be planned: {error}")
+
+    def _add(self, table: AnalysisTable) -> None:
+        heads: dict[str, Any] = {g: Ledger(self.scope.store, g).head for g in table.inputs}
+        changing = {group: self._coming[group] for group in table.inputs if group in self._coming}
+        if not changing and self.scope.ledger(table.group).head.get("version") == table.version(
+            heads
+        ):
+            return
+        stand_ins = {}
+        for group, coming in changing.items():
+            if coming is None:
+                raise InputError(f"it needs {group}.")
+            stand_ins[group], heads[group] = _stand_in(*coming), coming[1]
+        update = plan_analysis(table, self.scope, self.runner, heads, stand_ins)
+        cost, timeline = update.estimate()
+        self.costs[table.group] = cost, max(needed(plan.needs) for plan in update.plan.chain)
+        self._coming[table.group] = update.plan.whole_layout, {"timeline": timeline}
+
+    def row(self, group: str) -> Sequence[str]:
+        if self._coming.get(group, True) is None:
+            return group, "not known"
+        return (
+            _row(group, *self.costs[group]) if self.costs[group][0].tasks else (group, "up to date")
+        )
 
 
-def _row(name: str, cost: Sequence[float], memory: int) -> Sequence[str]:
-    tasks, read, written, seconds = cost
-    if not tasks and name != "total":
-        return name, "up to date"
-    hours = seconds / 3600
-    sizes = (format_bytes(int(size)) for size in (read, written, memory))
-    return (
-        name,
-        f"{tasks:,}",
-        *sizes,
-        f"{hours:,.0f}" if hours >= 10 else f"{hours:.{1 if hours >= 1 else 3}f}",
-    )
+def _stand_in(layout: Layout, head: Mapping[str, Any]) -> Any:
+    """Return a group as it will open, with made-up values that take no memory."""
+    import xarray as xr
+
+    from noisecloud.store.reading import shown_positions
+
+    dataset = xr.Dataset(coords=layout.coords, attrs=layout.attrs)
+    dataset = dataset.isel(shown_positions(dataset, head))
+    for name, variable in layout.variables.items():
+        shape = [dataset.sizes.get(dim, layout.sizes[dim]) for dim in variable.dims]
+        row = np.random.default_rng(0).uniform(1, 2, shape[-1]).astype(variable.dtype)
+        if not variable.hidden:
+            dataset[name] = variable.dims, np.broadcast_to(row, shape), variable.attrs
+    return dataset
 
 
-def _analyses(scope: Scope, changing: set[str]) -> list[Sequence[str]]:
-    """An analysis is computed whole, whenever its settings or its inputs change."""
-    rows: list[Sequence[str]] = []
-    for group, table in scope.project.analyses.items():
-        if group not in scope.chosen:
-            continue
-        versions = {one: Ledger(scope.store, one).head.get("version", "") for one in table.inputs}
-        stale = not all(versions.values()) or changing.intersection(table.inputs)
-        if stale or scope.ledger(group).head.get("version") != table.mark(versions):
-            changing.add(group)
-        rows.append((group, "to compute" if group in changing else "up to date"))
-    return rows
+def _row(name: str, cost: Cost, memory: int) -> Sequence[str]:
+    hours = cost.seconds / 3600
+    sizes = (format_bytes(int(size)) for size in (cost.read, cost.written, memory))
+    core_hours = f"{hours:,.0f}" if hours >= 10 else f"{hours:.{1 if hours >= 1 else 3}f}"
+    return name, f"{cost.tasks:,}", *sizes, core_hours
 
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:

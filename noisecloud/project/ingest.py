@@ -8,11 +8,11 @@ import xarray as xr
 
 from noisecloud.core.omissions import warn
 from noisecloud.core.settings import takes
-from noisecloud.project.waveform_jobs import plan_ingest
+from noisecloud.project.blocks import waveform_update
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.location import Store
 from noisecloud.store.reading import open_group
-from noisecloud.store.saving import writing
+from noisecloud.store.writer import writing
 from noisecloud.waveforms.settings import WaveformSettings
 
 
@@ -29,13 +29,12 @@ def ingest(
 
     Only what is new or changed is read. What is left out is logged and kept in the store.
 
-    overwrite: delete the stored waveforms first, which a change of settings needs.
+    overwrite: make the stored waveforms again from nothing, which a change of settings needs.
     store_options: fsspec's options for the store; `storage_options` are the archive's.
     """
     with writing(Store(store, store_options)) as writer:
         ledger = Ledger(writer.store, "waveforms", afresh=overwrite)
-        plan, _ = plan_ingest(settings, ledger, writer.runner)
-        writer.update("waveforms", [plan])
+        writer.update([waveform_update(settings, ledger, writer.runner)[0]])
         warn(ledger.omissions())
         ledger.require_data()
     return open_group(writer.store, "waveforms")

@@ -1,20 +1,20 @@
-"""From a project to the plans of its waveforms, spectra and cubes. Nothing is written."""
+"""From a project to the updates of its groups. Nothing is written."""
 
-from collections.abc import Collection, Sequence
+import contextlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from typing import Any
 
 from noisecloud.cluster.runner import Runner
+from noisecloud.compute.memory import check_memory
 from noisecloud.core.errors import InputError, suggest
-from noisecloud.project.cluster_memory import check_memory
-from noisecloud.project.cube_jobs import make_correlator, plan_cube
+from noisecloud.project.analyses import AnalysisTable
+from noisecloud.project.blocks import cube_update, spectra_update, waveform_update
 from noisecloud.project.settings import Project
-from noisecloud.project.spectra_jobs import plan_spectra
-from noisecloud.project.waveform_jobs import UNKEPT, plan_ingest
 from noisecloud.store import frozen
-from noisecloud.store.jobs import Plan
-from noisecloud.store.ledger import Ledger, groups
+from noisecloud.store.ledger import UNKEPT, Ledger, groups
 from noisecloud.store.location import Store
+from noisecloud.store.updates import BlockUpdate, ResultUpdate
 from noisecloud.waveforms.catalog import without_collection
 from noisecloud.waveforms.settings import LOCATING
 
@@ -53,17 +53,28 @@ class Scope:
         return cls(project, Store(project.store, project.storage_options), chosen, overwrite)
 
     def ledger(self, group: str) -> Ledger:
-        """Return a group's ledger, which reads as empty where the group is to be overwritten."""
-        name = UNKEPT if group == "waveforms" and not self.project.keep else group
-        return Ledger(self.store, name, afresh=group in self.overwrite)
+        """Return a group's ledger, which reads as empty where the group is to be overwritten.
+
+        Waveforms and cubes go on with an interrupted overwrite, if its settings still hold.
+        """
+        project = self.project
+        name = UNKEPT if group == "waveforms" and not project.keep else group
+        ledger = Ledger(self.store, name, afresh=group in self.overwrite)
+        given = project.waveforms if group == "waveforms" else project.correlations.get(group)
+        left = ledger.interrupted() if given else None
+        if given and left and left.draft and left.draft.replaces:
+            with contextlib.suppress(InputError):
+                frozen.with_stored_defaults(given, left, LOCATING if group == "waveforms" else ())
+                return left
+        return ledger
 
     def check(self) -> None:
         """Refuse changed settings and missing cubes, before the archive is touched."""
         project = self.project
         if project.waveforms and self.needs_waveforms:
-            frozen.thawed(project.waveforms, self.ledger("waveforms"), LOCATING)
+            frozen.with_stored_defaults(project.waveforms, self.ledger("waveforms"), LOCATING)
         for group in project.correlations.keys() & self.chosen:
-            frozen.thawed(project.correlations[group], self.ledger(group))
+            frozen.with_stored_defaults(project.correlations[group], self.ledger(group))
         stored = groups(self.store)
         for table in (
             project.analyses[group] for group in project.analyses if group in self.chosen
@@ -87,34 +98,48 @@ class Scope:
 
 
 @without_collection()
-def plan_blocks(scope: Scope, runner: Runner, *, quick: bool = False) -> list[list[Plan]]:
-    """Return the plans in rounds: the waveforms, then all that reads them, side by side."""
+def plan_blocks(scope: Scope, runner: Runner, *, quick: bool = False) -> list[list[BlockUpdate]]:
+    """Return the updates in rounds: the waveforms, then all that reads them, side by side."""
     project = scope.project
     if not project.waveforms or not scope.needs_waveforms:
         return []
-    ingest, source = plan_ingest(project.waveforms, scope.ledger("waveforms"), runner, quick=quick)
-    if ingest.jobs and project.keep and "waveforms" not in scope.chosen:
+    first, waveforms = waveform_update(
+        project.waveforms, scope.ledger("waveforms"), runner, quick=quick
+    )
+    if first.round.stale and project.keep and "waveforms" not in scope.chosen:
         raise InputError(
             "the stored waveforms are behind the archive. Run `--only waveforms` first, or "
             "leave --only out."
         )
-    ledgers = {
-        group: scope.ledger(group) for group in project.correlations if group in scope.chosen
-    }
-    correlators = {
-        group: make_correlator(project.correlations[group], ledger, source)
-        for group, ledger in ledgers.items()
-    }
-    spectra = project.spectra if "spectra" in scope.chosen else None
-    wanted: Collection[str] = {name for one in correlators.values() for name in one.channels}
-    load = partial(source.load, [name for name in source.channels if spectra or name in wanted])
-    plans = [
-        plan_cube(
-            project.correlations[group], correlators[group], ledger, source, load, runner.memory
-        )
-        for group, ledger in ledgers.items()
+    shared = (waveforms, first.head["settings"], runner.memory)
+    later = [
+        cube_update(settings, scope.ledger(group), *shared)
+        for group, settings in project.correlations.items()
+        if group in scope.chosen
     ]
-    if spectra:
-        plans.append(plan_spectra(spectra, scope.ledger("spectra"), source, load))
-    check_memory(runner, source, [ingest, *plans], correlators)
-    return [[ingest], plans] if plans else [[ingest]]
+    if project.spectra and "spectra" in scope.chosen:
+        later.append(spectra_update(project.spectra, scope.ledger("spectra"), *shared))
+    for update in (first, *later):
+        if update.round.cost.tasks:
+            check_memory(update.ledger.group, update.plan.needs, runner.memory + runner.spare)
+    return [[first], later] if later else [[first]]
+
+
+def plan_analysis(
+    table: AnalysisTable,
+    scope: Scope,
+    runner: Runner,
+    heads: Mapping[str, Mapping[str, Any]],
+    coming: Mapping[str, Any],
+) -> ResultUpdate:
+    """Return the update of an analysis. `coming` stands in for the inputs that are not made yet."""
+    from noisecloud.store.reading import open_unchunked
+
+    opened = {
+        group: coming[group] if group in coming else open_unchunked(scope.store, group)[0]
+        for group in table.inputs
+    }
+    update = table.update(opened, heads, scope.ledger(table.group), runner.memory)
+    for plan in update.plan.chain:
+        check_memory(table.group, plan.needs, runner.memory + runner.spare)
+    return update

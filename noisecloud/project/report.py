@@ -20,7 +20,7 @@ from noisecloud.report.page import Page
 from noisecloud.report.panels import Panel
 from noisecloud.report.sampling import StoredGroup
 from noisecloud.report.sections import changes, correlations, inversions, stations
-from noisecloud.store.ledger import Ledger
+from noisecloud.store.ledger import UNKEPT, Ledger
 from noisecloud.store.location import Store
 from noisecloud.store.reading import open_group
 from noisecloud.waveforms.settings import LOCATING
@@ -32,7 +32,7 @@ FILE_NAME = "report.html"
 _ROOM = 9e6
 #: Each kind of group's claim on that room.
 _CLAIMS = {"correlations": 4, "spectra": 2, "maps": 2, "sources": 1.5}
-_RECORDS = ("waveforms", "archive")
+_RECORDS = ("waveforms", UNKEPT)
 
 
 def write_report(

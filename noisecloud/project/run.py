@@ -4,19 +4,16 @@ import logging
 import os
 import time
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
 
 from noisecloud.cluster import start as cluster
 from noisecloud.cluster.runner import Progress, silent
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.core.omissions import warn
-from noisecloud.project.analyses import Table
-from noisecloud.project.planning import Scope, plan_blocks
+from noisecloud.project.analyses import AnalysisTable
+from noisecloud.project.planning import Scope, plan_analysis, plan_blocks
 from noisecloud.project.settings import Project, load_project
 from noisecloud.store.ledger import Ledger
-from noisecloud.store.location import Store
-from noisecloud.store.saving import Writer, writing
+from noisecloud.store.writer import Writer, writing
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +32,7 @@ def run(
     project: a folder or its settings file.
     workers: the most workers to use, in place of that in `[cluster]`.
     only: stages ("dvv") or groups ("dvv/main") to run alone.
-    overwrite: groups to delete and compute again.
+    overwrite: groups to compute again, from nothing. Each stays readable until that is done.
     progress: a function that is told the stage, the parts done and their number.
     """
     scope = scope_of(project, workers, only, overwrite)
@@ -55,7 +52,7 @@ def run(
                 failed.add(group)
                 continue
             try:
-                _run_analysis(table, scope.ledger(group), writer)
+                _run_analysis(table, scope, writer)
             except NoisecloudError as error:
                 # One table's mistake should not hold up the others.
                 failed.add(group)
@@ -63,8 +60,7 @@ def run(
         if report:
             from noisecloud.project.report import write_report
 
-            with runner.scheduler(start=False):
-                write_report(scope.project, without=failed)
+            write_report(scope.project, without=failed)
     if failures:
         kind = (
             InputError if all(isinstance(one, InputError) for one in failures) else NoisecloudError
@@ -90,14 +86,14 @@ def scope_of(
 def _run_blocks(scope: Scope, writer: Writer, failures: list[NoisecloudError]) -> set[str]:
     """Update the waveforms, spectra and cubes; return the cubes that came out empty."""
     empty = set()
-    for plans in plan_blocks(scope, writer.runner):
+    for updates in plan_blocks(scope, writer.runner):
         started = time.monotonic()
-        writer.update(", ".join(plan.ledger.group for plan in plans), plans)
-        for plan in plans:
-            ledger = plan.ledger
-            took = f"{len(plan.jobs):,} blocks in {time.monotonic() - started:.1f} s"
-            if plan.layout:
-                log.info("%s: %s", ledger.group, took if plan.jobs else "up to date")
+        writer.update(updates)
+        for update in updates:
+            ledger, count = update.ledger, update.round.stale
+            took = f"{count:,} blocks in {time.monotonic() - started:.1f} s"
+            if update.plan.layout.variables:
+                log.info("%s: %s", ledger.group, took if count else "up to date")
             warn(ledger.omissions(), f"{ledger.group}: ")
             try:
                 ledger.require_data()
@@ -109,19 +105,14 @@ def _run_blocks(scope: Scope, writer: Writer, failures: list[NoisecloudError]) -
     return empty
 
 
-def _run_analysis(table: Table, ledger: Ledger, writer: Writer) -> None:
+def _run_analysis(table: AnalysisTable, scope: Scope, writer: Writer) -> None:
     heads = {group: Ledger(writer.store, group).head for group in table.inputs}
     for group, head in heads.items():
         if head.get("state") != "complete":
             raise InputError(f"{group} is not complete. Run that stage first.")
-    mark = table.mark({group: head["version"] for group, head in heads.items()})
+    if scope.ledger(table.group).head.get("version") == table.version(heads):
+        log.info("%s: up to date", table.group)
+        return
     started = time.monotonic()
-    computed = writer.replace(ledger, mark, partial(_compute, table, writer.store))
-    took = f"computed in {time.monotonic() - started:.1f} s"
-    log.info("%s: %s", table.group, took if computed else "up to date")
-
-
-def _compute(table: Table, store: Store) -> Any:
-    from noisecloud.store.reading import open_group
-
-    return table.compute({group: open_group(store, group) for group in table.inputs})
+    writer.update([plan_analysis(table, scope, writer.runner, heads, {})])
+    log.info("%s: computed in %.1f s", table.group, time.monotonic() - started)

@@ -1,5 +1,6 @@
 """Reading noisecloud.toml. Everything in it is checked before any work starts."""
 
+import functools
 import os
 import re
 import tomllib
@@ -8,14 +9,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import Field
+from pydantic import Field, create_model
 
 from noisecloud.cluster.settings import ClusterSettings
 from noisecloud.core.axes import bands_overlap
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.core.settings import Address, Names, Settings
 from noisecloud.correlation.settings import CorrelationSettings
-from noisecloud.project.analyses import ANALYSES, Table
+from noisecloud.project.analyses import ANALYSES, AnalysisTable
 from noisecloud.report.settings import ReportSettings
 from noisecloud.spectra.settings import SpectraSettings
 from noisecloud.store.location import GROUP_NAME
@@ -39,10 +40,11 @@ class TopSettings(Settings):
     )
 
 
-class _Wiring(Settings):
-    keep: bool = True
-    correlations: str | None = None
-    dvv: Names | None = None
+@functools.cache
+def _wiring(key: str, many: bool) -> type[Settings]:
+    """Return the class that reads a table's one key which is no argument of its function."""
+    field: Any = (bool, True) if key == "keep" else (Names | None if many else str | None, None)
+    return create_model("Wiring", __base__=Settings, **{key: field})
 
 
 @dataclass
@@ -56,7 +58,7 @@ class Project:
     keep: bool = True
     spectra: SpectraSettings | None = None
     correlations: dict[str, CorrelationSettings] = field(default_factory=dict)
-    analyses: dict[str, Table] = field(default_factory=dict)
+    analyses: dict[str, AnalysisTable] = field(default_factory=dict)
     report: ReportSettings = field(default_factory=ReportSettings.model_construct)
     cluster: ClusterSettings = field(default_factory=ClusterSettings.model_construct)
 
@@ -128,13 +130,14 @@ class _SettingsReader:
             self.problems.append(str(error))
             return None
 
-    def wired(self, model: Any, table: str, values: Any, key: str) -> tuple[Any, Any]:
-        """Read a table that has one key beside its function's arguments."""
+    def wired(
+        self, model: Any, table: str, values: Any, key: str, many: bool = False
+    ) -> tuple[Any, Any]:
+        """Read a table that has one key beside its function's arguments; return both."""
         own = {key: values.pop(key)} if isinstance(values, dict) and key in values else {}
-        wiring = self.table(_Wiring.read, table, own) or _Wiring()
-        return self.table(lambda *a, **k: model.read(*a, **k, also=[key]), table, values), getattr(
-            wiring, key
-        )
+        wiring = self.table(_wiring(key, many).read, table, own) or _wiring(key, many)()
+        settings = self.table(functools.partial(model.read, also=[key]), table, values)
+        return settings, getattr(wiring, key)
 
     def named(self, kind: str, content: dict[str, Any]) -> dict[str, Any]:
         """Return the tables of a kind by their groups."""
@@ -181,7 +184,7 @@ class _SettingsReader:
     def analysis(self, group: str, values: dict[str, Any], content: dict[str, Any]) -> None:
         analysis = ANALYSES[group.partition("/")[0]]
         kind = analysis.reads
-        settings, names = self.wired(analysis.model(), group, values, kind)
+        settings, names = self.wired(analysis.model(), group, values, kind, analysis.many)
         if names is None:
             tables = content.get(kind)
             present = list(tables) if isinstance(tables, dict) and tables else ["main"]
@@ -192,7 +195,7 @@ class _SettingsReader:
             reads = tuple(
                 f"{kind}/{name}" for name in ([names] if isinstance(names, str) else names)
             )
-            self.project.analyses[group] = Table(group, settings, reads)
+            self.project.analyses[group] = AnalysisTable(group, settings, reads)
 
     def across_tables(self) -> None:
         project = self.project

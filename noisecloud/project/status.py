@@ -5,7 +5,7 @@ from typing import Any
 
 from noisecloud.core.times import iso
 from noisecloud.project.settings import Project, load_project
-from noisecloud.store.ledger import Ledger, groups
+from noisecloud.store.ledger import UNKEPT, Ledger, groups
 from noisecloud.store.location import Store
 from noisecloud.store.lock import holder
 
@@ -24,7 +24,7 @@ def status(project: str | os.PathLike[str] | Project = ".") -> dict[str, Any]:
     store = Store(project.store, project.storage_options)
     exists = store.exists()
     stored = groups(store) if exists else []
-    wanted = [name if project.keep or name != "waveforms" else "archive" for name in project.groups]
+    wanted = [name if project.keep or name != "waveforms" else UNKEPT for name in project.groups]
     return {
         "store": store.name,
         "running": holder(store) if exists else None,

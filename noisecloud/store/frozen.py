@@ -17,7 +17,7 @@ def record(settings: Settings, free: Collection[str] = ()) -> dict[str, Any]:
     return plain({key: value for key, value in settings if key not in free})
 
 
-def thawed(settings: Model, ledger: Ledger, free: Collection[str] = ()) -> Model:
+def with_stored_defaults(settings: Model, ledger: Ledger, free: Collection[str] = ()) -> Model:
     """Return `settings` with the defaults that the first run derived; refuse a changed one."""
     stored = ledger.head.get("settings", {})
     # A key that is left out is checked by `freeze`, once it has been derived.
@@ -53,8 +53,8 @@ def freeze(
     return {"settings": values, "derived": sorted(derived | set(ledger.head.get("derived", ())))}
 
 
-def freeze_with_source(
-    given: Settings, resolved: Settings, source: Mapping[str, Any], ledger: Ledger
+def freeze_with_waveforms(
+    given: Settings, resolved: Settings, waveforms: Mapping[str, Any], ledger: Ledger
 ) -> dict[str, Any]:
     """Do as `freeze`, and also hold the group to the settings of the waveforms that it reads."""
     if ledger.head and "settings" not in ledger.head:
@@ -62,7 +62,7 @@ def freeze_with_source(
             f"{ledger.group} in {ledger.store.name} was imported. Give the table a new name, or "
             f"replace the import with `--overwrite {ledger.group}`."
         )
-    upstream = {f"[waveforms] {key}": value for key, value in source.items()}
+    upstream = {f"[waveforms] {key}": value for key, value in waveforms.items()}
     check_same(upstream, ledger.head.get("source", {}), ledger)
     return freeze(given, resolved, ledger) | {"source": upstream}
 

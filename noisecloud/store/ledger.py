@@ -1,35 +1,36 @@
-"""The record of a group: what it is made from, and which of its blocks are done.
+"""The record of a group: what it is made from, and which of its jobs are done.
 
 ledger/GROUP/head.json.gz     settings, axes in order of arrival, state
 ledger/GROUP/blocks/N.json.gz one page for each block of time
 ledger/GROUP/files/N.json.gz  the archive's files, for the waveforms
+ledger/GROUP/next.draft/      what is being written beside the group; see `draft`
 
-A block is struck out before it is rewritten and entered after, so a kill at any moment leaves at
-worst a block that is done again.
+A job is struck out before its values are rewritten and entered after, so a kill at any moment
+leaves at worst a job that is done again. A draft is committed by one write of the head.
 """
 
+import contextlib
 import gzip
-import hashlib
 import json
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.core.omissions import Omission, summarize
 from noisecloud.core.times import DAY
+from noisecloud.store.draft import REPLACES, Draft, folder_of
 from noisecloud.store.location import LEDGER, Store
 
+#: The record of waveforms that are not kept: a ledger with no arrays.
+UNKEPT = "archive"
 _SUFFIX = ".json.gz"
 # Older stores hold their files on the pages 0 to 63, by a hash of the path.
 _FIRST_FILE_PAGE, _FILE_PAGE_NS = 64, 8 * DAY
-
-
-def fingerprint(*parts: Any) -> str:
-    """Return a digest of values that JSON can hold."""
-    return hashlib.blake2b(_encode(parts), digest_size=8).hexdigest()
+#: The folders in a group's record.
+_PARTS = ("blocks", "files", "steps", "arrays")
 
 
 def _encode(value: Any) -> bytes:
@@ -40,15 +41,26 @@ class Ledger:
     """One group's record. Only the process that holds the lock changes it."""
 
     def __init__(self, store: Store, group: str, *, afresh: bool = False) -> None:
-        """With `afresh` the record reads as empty, to plan a group that is to be erased first."""
+        """With `afresh` the record reads as empty, to plan a group that is to be replaced."""
         self.store, self.group, self.afresh = store, group, afresh
+        #: Where changes go instead of the store, and whether an interrupted run began it.
+        self.draft: Draft | None = None
+        self.resumed = False
         self._folder = f"{LEDGER}/{group}"
+        self._head_key = f"{self._folder}/head{_SUFFIX}"
         self._seen: dict[str, int] = {}
 
-    def _read(self, names: list[str]) -> list[Any]:
+    @property
+    def view(self) -> Store:
+        """The store in which the group is as this record says."""
+        if not self.draft and self.head.get("moving"):
+            return Draft.found(self.store, self.group)
+        return self.draft or self.store
+
+    def _read(self, store: Store, names: list[str]) -> list[Any]:
         values = []
         keys = [f"{self._folder}/{name}{_SUFFIX}" for name in names]
-        for name, key, content in zip(names, keys, self.store.read_many(keys), strict=True):
+        for name, key, content in zip(names, keys, store.read_many(keys), strict=True):
             try:
                 text = gzip.decompress(content) if content is not None else b"{}"
                 values.append(json.loads(text))
@@ -63,20 +75,26 @@ class Ledger:
     def _write(self, name: str, value: Any) -> None:
         text = _encode(value)
         if self._seen.get(name) != hash(text):
-            self.store.write(f"{self._folder}/{name}{_SUFFIX}", gzip.compress(text, 1, mtime=0))
+            content = gzip.compress(text, 1, mtime=0)
+            (self.draft or self.store).write(f"{self._folder}/{name}{_SUFFIX}", content)
             self._seen[name] = hash(text)
 
     def _read_folder(self, folder: str) -> dict[int, Any]:
-        names = [] if self.afresh else self.store.names(f"{self._folder}/{folder}")
+        names = [] if self.afresh else self.view.names(f"{self._folder}/{folder}")
         numbers = sorted(
             int(name.removesuffix(_SUFFIX)) for name in names if name.endswith(_SUFFIX)
         )
-        return dict(zip(numbers, self._read([f"{folder}/{n}" for n in numbers]), strict=True))
+        pages = self._read(self.view, [f"{folder}/{number}" for number in numbers])
+        return dict(zip(numbers, pages, strict=True))
 
     @cached_property
     def head(self) -> dict[str, Any]:
         """What holds for the whole group; empty where the group has not been started."""
-        return {} if self.afresh else self._read(["head"])[0]
+        return {} if self.afresh else self._read(self.draft or self.store, ["head"])[0]
+
+    def differs(self, entries: Mapping[str, Any]) -> bool:
+        """Return whether the head lacks any of `entries`."""
+        return _encode({key: self.head.get(key) for key in entries}) != _encode(entries)
 
     def note(self, **changes: Any) -> None:
         """Change the head."""
@@ -89,29 +107,20 @@ class Ledger:
         return self._read_folder("blocks")
 
     def entry(self, page: int, name: str) -> list[Any] | None:
-        """Return [fingerprint, amount] of a block; the fingerprint is None while it is redone."""
+        """Return [fingerprint, amount] of a job; the fingerprint is None while it is redone."""
         return self.pages.get(page, {}).get("done", {}).get(name)
 
-    def due(self, page: int, name: str, mark: Any, lacking: Callable[[], int]) -> Any:
-        """Return None where a block is done with the fingerprint `mark`, else the mark to enter.
-
-        lacking: counts the inputs that are out of reach. A block made without some is entered as
-        [mark, count], and is due again once fewer are lacking, as when a disk is mounted again.
-        """
-        stored = (self.entry(page, name) or [None])[0]
-        if stored == mark:
-            return None
-        count = lacking()
-        if isinstance(stored, list) and stored[0] == mark and stored[1] <= count:
-            return None
-        return [mark, count] if count else mark
-
     def enter(
-        self, page: int, name: str, mark: Any, amount: float, notes: Mapping[str, Iterable[Any]]
+        self,
+        page: int,
+        name: str,
+        fingerprint: Any,
+        amount: float,
+        notes: Mapping[str, Iterable[Any]],
     ) -> None:
-        """Record a block in memory; `flush` writes it. `notes` replace those of their keys."""
+        """Record a job in memory; `flush` writes it. `notes` replace those of their keys."""
         content = self.pages.setdefault(page, {"done": {}, "notes": {}})
-        content["done"][name] = [mark, amount]
+        content["done"][name] = [fingerprint, amount]
         for key, found in notes.items():
             content["notes"][key] = [list(one) for one in found]
             if not content["notes"][key]:
@@ -152,29 +161,86 @@ class Ledger:
         for page, content in pages.items():
             self._write(f"files/{page}", content)
         # Last, so that a kill loses no file.
-        for name in self.store.names(f"{self._folder}/files"):
+        for name in self.view.names(f"{self._folder}/files"):
             if name.endswith(_SUFFIX) and int(number := name.removesuffix(_SUFFIX)) not in pages:
-                self.store.delete(f"{self._folder}/files/{name}")
+                self.view.delete(f"{self._folder}/files/{name}")
                 self._seen.pop(f"files/{number}", None)
 
-    def erase(self) -> None:
-        """Delete the group and its record. The state lets the next run finish after a kill."""
-        self._seen.clear()
-        self._write("head", {"state": "erasing"})
-        self.store.delete_folder(self.group)
-        for folder in ("blocks", "files"):
-            self.store.delete_folder(f"{self._folder}/{folder}")
-        self.store.delete(f"{self._folder}/head{_SUFFIX}")
-        self._seen.clear()
-        self.head, self.pages, self.afresh = {}, {}, False
+    def interrupted(self) -> "Ledger | None":
+        """Return the record of the draft that an interrupted run has left, if there is one."""
+        if self.store.read(f"{folder_of(self.group)}/{self._head_key}") is None:
+            return None
+        left = Ledger(self.store, self.group)
+        left.draft, left.resumed = Draft.found(self.store, self.group), True
+        return left
 
-    @property
-    def half_erased(self) -> bool:
-        """Whether `erase` was interrupted."""
-        try:
-            return self.head.get("state") == "erasing"
-        except NoisecloudError:  # reported when the group is used, unless it is overwritten
-            return False
+    def begin(self, *, beside: bool) -> None:
+        """Get ready for changes. They go to a draft if they are made `beside` or afresh.
+
+        A group that readers cannot open yet has nothing to protect, and needs no draft.
+        """
+        if self.draft or not (beside or self.afresh):
+            return
+        self.discard_draft()
+        if Ledger(self.store, self.group)._state(damaged="complete") in ("complete", "partial"):
+            self.draft = Draft(self.store, self.group, replaces=self.afresh)
+            if self.afresh:
+                self.draft.write(REPLACES, b"")
+            self._seen.pop("head", None)
+        elif self.afresh:
+            self._erase()
+        self.head, self.pages, self.afresh = self.head, self.pages, False  # keeps them empty
+
+    def discard_draft(self) -> None:
+        """Delete what an interrupted run has left; its head first, so that no part is resumed."""
+        self.store.delete(f"{folder_of(self.group)}/{self._head_key}")
+        self.store.delete_folder(folder_of(self.group))
+
+    def commit(self) -> None:
+        """Show readers the draft, by one write. Then move it into place."""
+        if self.draft:
+            self.draft, self.resumed = None, False
+            self.note(moving=True)
+        self._settle()
+
+    def _settle(self) -> None:
+        """Put a committed draft in the group's place. It is safe to repeat after a kill."""
+        if self.head.get("moving"):
+            draft = Draft.found(self.store, self.group)
+            if draft.replaces:
+                self._delete_contents()
+                draft.delete(REPLACES)
+            self.store.move_up(draft.folder, but=self._head_key)
+        for name in self.store.names(self.group):
+            if "." not in name and name not in self.head["arrays"]:
+                self.store.delete_folder(f"{self.group}/{name}")
+        self.head.pop("moving", None)
+        self.note()
+
+    def _delete_contents(self) -> None:
+        for folder in (self.group, *(f"{self._folder}/{part}" for part in _PARTS)):
+            self.store.delete_folder(folder)
+
+    def _erase(self) -> None:
+        """Delete the group and its record. The state lets the next run finish after a kill."""
+        self._write("head", {"state": "erasing"})
+        self._delete_contents()
+        self.store.delete(self._head_key)
+        self._seen.clear()
+
+    def _state(self, *, damaged: str) -> str | None:
+        # Damage is reported when the group is used, unless it is overwritten.
+        with contextlib.suppress(NoisecloudError):
+            return self.head.get("state")
+        return damaged
+
+    def recover(self) -> None:
+        """Finish a commit or a deletion that was interrupted."""
+        state = self._state(damaged="")
+        if state == "erasing":
+            self._erase()
+        elif state and self.head.get("moving"):
+            self._settle()
 
 
 def groups(store: Store) -> list[str]:

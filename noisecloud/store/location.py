@@ -6,7 +6,7 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -21,25 +21,27 @@ FORMAT_KEY = "noisecloud_format"
 LEDGER = "ledger"
 GROUP_NAME = r"[A-Za-z0-9][\w-]{0,63}"
 
-# The ledger's folder poses as an empty array, so that Zarr readers do not look inside it.
-_LEDGER_NODE = {
-    "zarr_format": 3,
-    "node_type": "array",
-    "shape": [0],
-    "dimension_names": ["entry"],
-    "data_type": "uint8",
-    "fill_value": 0,
-    "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [1]}},
-    "chunk_key_encoding": {"name": "default"},
-    "codecs": [{"name": "bytes"}],
-    "attributes": {"long_name": "record of finished work", "units": "1"},
-}
+
+def zarr_files(create: Callable[..., Any], **options: Any) -> dict[str, bytes]:
+    """Return the files, by key, that `create` writes into an empty Zarr store."""
+    memory: dict[str, Any] = {}
+    create(memory, **options)
+    return {key: content.to_bytes() for key, content in memory.items()}
 
 
-def group_node(attributes: Mapping[str, Any]) -> bytes:
-    """Return the zarr.json of a group."""
-    node = {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
-    return json.dumps(node, indent=1).encode()
+def _group_node(**attributes: Any) -> bytes:
+    import zarr
+
+    return zarr_files(zarr.create_group, attributes=attributes)["zarr.json"]
+
+
+def _ledger_node() -> bytes:
+    """The ledger's folder poses as an empty array, so that Zarr readers do not look inside it."""
+    import zarr
+
+    attributes = {"long_name": "record of finished work", "units": "1"}
+    array = {"shape": (0,), "chunks": (1,), "dtype": "uint8", "dimension_names": ["entry"]}
+    return zarr_files(zarr.create_array, attributes=attributes, **array)["zarr.json"]
 
 
 class Store:
@@ -171,6 +173,24 @@ class Store:
             elif paths := self._fs.find(self._path(key) + "/"):
                 self._fs.rm(paths)
 
+    def move_up(self, folder: str, but: str) -> None:
+        """Give each file in `folder` the key that it has there, except `but`; delete the folder.
+
+        A file is in one place or both at any moment, so this is safe to repeat.
+        """
+        start = self._path(folder) + "/"
+        with self.explaining():
+            keys = [path.removeprefix(start) for path in self._fs.find(start)]
+            keys = [key for key in keys if key != but and not key.endswith(".partial")]
+            if self.local:
+                for key in keys:
+                    os.makedirs(os.path.dirname(self._path(key)), exist_ok=True)
+                    os.replace(start + key, self._path(key))
+            elif keys:
+                targets = [self._path(key) for key in keys]
+                self._fs.copy([start + key for key in keys], targets, on_error="raise")
+        self.delete_folder(folder)
+
     def exists(self) -> bool:
         """Return whether there is a store. Refuse other people's files and newer formats."""
         root = self.read("zarr.json")
@@ -192,9 +212,9 @@ class Store:
     def initialize(self) -> None:
         """Make an empty store unless there is one."""
         if not self.exists():
-            self.create("zarr.json", group_node({FORMAT_KEY: FORMAT}))
+            self.create("zarr.json", _group_node(**{FORMAT_KEY: FORMAT}))
         if self.read(f"{LEDGER}/zarr.json") is None:
-            self.write(f"{LEDGER}/zarr.json", json.dumps(_LEDGER_NODE).encode())
+            self.write(f"{LEDGER}/zarr.json", _ledger_node())
 
     def make_parents(self, group: str) -> None:
         """Make the group above `kind/NAME`, and clear away drafts that a killed run left."""
@@ -203,7 +223,7 @@ class Store:
             for draft in glob.glob("*.partial", root_dir=self._path(folder)):
                 self.delete(f"{folder}/{draft}".lstrip("/"))
         if nested and self.read(f"{kind}/zarr.json") is None:
-            self.write(f"{kind}/zarr.json", group_node({}))
+            self.write(f"{kind}/zarr.json", _group_node())
 
 
 def checked_group(group: str) -> str:

@@ -6,14 +6,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from dask.task_spec import Task
 
 from noisecloud.core.errors import InputError, suggest
-from noisecloud.store.layout import open_array
 from noisecloud.store.ledger import Ledger, groups
 from noisecloud.store.location import Store, checked_group
 from noisecloud.waveforms.dataset import on_time_axis
@@ -44,46 +41,74 @@ def open_dataset(
 def open_group(store: Store, group: str) -> xr.Dataset:
     """Open a group of a store that exists."""
     dataset, head = _as_stored(store, group)
-    token = tokenize(store.name, group, head.get("version"), head.get("state"))
-    if "arrays" not in head:
+    token = tokenize(store.name, group, head.get("version"), head.get("state"), head.get("arrays"))
+    if "axes" not in head:
         return _lazy(dataset, token)
     if group == "waveforms":
-        return _waveforms(dataset, store, head, token)
-    return _in_large_chunks(_in_order(dataset, head)[0], token)
+        blocks = _lazy(dataset.isel(shown_positions(dataset, head)), token)
+        return on_time_axis(blocks, Grid(head["settings"]["sampling_rate"]), head["extent"])
+    return _in_large_chunks(_in_order(dataset, shown_positions(dataset, head)), token)
 
 
 def open_unchunked(store: Store, group: str) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
-    """Open a cube or the spectra like `open_group`, but without Dask, to read a few rows.
+    """Open a cube or a result like `open_group`, but without Dask: a part is read when it is used.
 
     Also return, for each dimension, the stored position of each of its labels.
     """
     dataset, head = _as_stored(store, group)
-    dataset, order = _in_order(dataset, head) if "arrays" in head else (dataset, {})
+    order = shown_positions(dataset, head)
+    dataset = _in_order(dataset, order)
     return dataset, {str(dim): np.arange(size) for dim, size in dataset.sizes.items()} | order
 
 
 def _as_stored(store: Store, group: str) -> tuple[xr.Dataset, Mapping[str, Any]]:
     """Return a group with only its coordinates read, and the head of its ledger."""
-    head = Ledger(store, group).head
+    while True:
+        ledger = Ledger(store, group)
+        _check_readable(ledger)
+        # A commit in the meantime could mix two states, so the head is read again.
+        try:
+            dataset = open_arrays(ledger)
+        except Exception:
+            if Ledger(store, group).head == ledger.head:
+                raise
+            continue
+        if Ledger(store, group).head == ledger.head:
+            if ledger.head.get("state") == "partial":
+                log.warning("%s is not up to date: its run is under way or was interrupted", group)
+            return dataset, ledger.head
+
+
+def _check_readable(ledger: Ledger) -> None:
+    store, group, head = ledger.store, ledger.group, ledger.head
     if head.get("state") in ("growing", "erasing"):
         raise InputError(
-            f"{group} in {store.name} is being written, or its run was interrupted. "
-            "Wait for the run, or run the project again."
+            f"{group} in {store.name} is being written for the first time, or that was "
+            "interrupted. Wait for the run, or run the project again."
         )
-    if store.read(f"{group}/zarr.json") is None or (not head and "/" not in group):
+    if not head.get("moving") and (
+        store.read(f"{group}/zarr.json") is None or (not head and "/" not in group)
+    ):
         stored = [name for name in groups(store) if store.read(f"{name}/zarr.json")]
         raise InputError(f"{store.name} has no group {group!r}. {suggest(group, stored)}")
-    if head.get("state") == "partial":
-        log.warning("%s is not up to date: its run is under way or was interrupted", group)
-    stored = xr.open_zarr(
-        store.zarr(read_only=True),
-        group=group,
+
+
+def open_arrays(ledger: Ledger) -> xr.Dataset:
+    """Open the arrays of a group as its ledger has them, in a draft if need be, without Dask."""
+    view, dropped = ledger.view, set[str]()
+    if view is not ledger.store:
+        dropped = set(view.names(ledger.group)) - set(ledger.head["arrays"])
+    stored = xr.open_dataset(
+        view.zarr(read_only=True),
+        engine="zarr",
+        group=ledger.group,
         consolidated=False,
         zarr_format=3,
-        chunks=None,
-        decode_timedelta=False,
+        cache=False,
+        drop_variables=dropped,
+        decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
     )
-    return _with_small_parts_loaded(stored), head
+    return _with_small_parts_loaded(stored)
 
 
 def _lazy(dataset: xr.Dataset, token: str, chunks: Mapping[Any, int] | None = None) -> xr.Dataset:
@@ -108,8 +133,10 @@ def _with_small_parts_loaded(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign_coords(coords)
 
 
-def _sorted_labels(dataset: xr.Dataset, head: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Return the positions that put each axis of labels in order."""
+def shown_positions(dataset: xr.Dataset, head: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Return, for each axis that is stored in order of arrival, the positions to show, in order."""
+    if "axes" not in head:
+        return {}
     labels = dataset["station"].values.astype(str)
     stations = np.argsort(labels)
     order = {"station": stations[~np.isin(labels[stations], head.get("emptied", ()))]}
@@ -119,18 +146,15 @@ def _sorted_labels(dataset: xr.Dataset, head: Mapping[str, Any]) -> dict[str, np
         a, b = (dataset[name].values.astype(str) for name in ("station_a", "station_b"))
         pairs = np.lexsort((b, a))
         order["pair"] = pairs[~np.isin(pairs, head.get("hidden", ()))]
+    if "time" in dataset.dims:
+        times = dataset["time"].values.astype(np.int64)
+        inside = np.flatnonzero((times >= head["extent"][0]) & (times <= head["extent"][1]))
+        order["time"] = inside[np.argsort(times[inside])]
     return order
 
 
-def _in_order(
-    dataset: xr.Dataset, head: Mapping[str, Any]
-) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
-    """Return the dataset sorted and trimmed, and the positions that were taken on each axis."""
-    times = dataset["time"].values.astype(np.int64)
-    first, last = head["extent"]
-    inside = np.flatnonzero((times >= first) & (times <= last))
-    order = _sorted_labels(dataset, head) | {"time": inside[np.argsort(times[inside])]}
-    return dataset.isel({dim: _as_slice(positions) for dim, positions in order.items()}), order
+def _in_order(dataset: xr.Dataset, order: Mapping[str, np.ndarray]) -> xr.Dataset:
+    return dataset.isel({dim: _as_slice(positions) for dim, positions in order.items()})
 
 
 def _in_large_chunks(dataset: xr.Dataset, token: str) -> xr.Dataset:
@@ -152,31 +176,3 @@ def _as_slice(positions: np.ndarray) -> slice | np.ndarray:
     if positions.size and (np.diff(positions) == 1).all():
         return slice(int(positions[0]), int(positions[-1]) + 1)
     return positions
-
-
-def _waveforms(
-    dataset: xr.Dataset, store: Store, head: Mapping[str, Any], token: str
-) -> xr.Dataset:
-    grid = Grid(head["settings"]["sampling_rate"])
-    order = _sorted_labels(dataset, head)
-    samples = grid.samples_in(head["extent"])
-    blocks = range(samples.start // grid.samples, samples[-1] // grid.samples + 1)
-    column = {block: index for index, block in enumerate(head["axes"]["block"])}
-    name = f"waveform-{token}"
-    graph: dict[Any, Task] = {}
-    for i, station in enumerate(order["station"].tolist()):
-        for j, channel in enumerate(order["channel"].tolist()):
-            for k, block in enumerate(blocks):
-                key, index = (name, i, j, k), (station, channel, column.get(block))
-                graph[key] = Task(key, _read_block, store, index, grid.samples)
-    chunks = [(1,) * len(order["station"]), (1,) * len(order["channel"])]
-    chunks.append((grid.samples,) * len(blocks))
-    data = da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))
-    labels = dataset.drop_vars(["waveform", "block"]).isel(order).drop_encoding()
-    return on_time_axis(labels, data, grid, blocks.start, samples, dataset["waveform"].attrs)
-
-
-def _read_block(store: Store, index: tuple[int, int, int | None], size: int) -> np.ndarray:
-    if index[2] is None:
-        return np.full((1, 1, size), np.nan, np.float32)
-    return open_array(store, "waveforms/waveform")[index][None, None]

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import noisecloud as nc
-from noisecloud.correlation import dataset, graph
+from noisecloud.correlation import calls
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
 from noisecloud.dsp.filters import band_gain
@@ -64,9 +64,9 @@ def test_any_lengths_and_gaps_equal_the_direct_sum(window, reach, overlap, per_s
 
 @pytest.mark.parametrize(("chunk_bytes", "memory"), [(1, 1), (10**4, 1), (2 * 10**4, 10**7)])
 def test_any_tiling_equals_the_direct_sum(monkeypatch, chunk_bytes, memory):
-    monkeypatch.setattr(graph, "_CHUNK_BYTES", chunk_bytes)
-    monkeypatch.setattr(graph, "_PAIR_BYTES", 1000)
-    monkeypatch.setattr(dataset, "_MEMORY", memory)
+    monkeypatch.setattr(calls, "_CHUNK_BYTES", chunk_bytes)
+    monkeypatch.setattr(calls, "_PAIR_BYTES", 1000)
+    monkeypatch.setattr("noisecloud.waveforms.blocks.worker_memory", lambda: memory)
     source = waveforms(noise(7, 1, 3000), 1).isel(station=[3, 0, 6, 1, 5, 2, 4])
     cube = nc.correlate(source.chunk(time=777), window=250, max_lag=31, step=500, **RAW)
     assert cube.ccf.data.numblocks[0] > 1

@@ -21,8 +21,8 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 import noisecloud as nc
 from noisecloud.store import lock
-from noisecloud.store.jobs import commit
 from noisecloud.store.location import Store
+from noisecloud.store.rounds import write_block
 from tests.project.sites import DVV, Site, assert_same_results
 
 countdown = []
@@ -117,13 +117,13 @@ def test_a_death_at_any_change_of_the_store(tmp_path, what):
 
 def test_a_block_that_was_half_redone_is_not_trusted_when_its_input_returns(tmp_path, monkeypatch):
     def write_and_die(*arguments):
-        commit(*arguments)
+        write_block(*arguments)
         raise KeyboardInterrupt
 
     site = Site(tmp_path / "site", "AB", [0]).run()
     site.record("A", 0, version=1)
     with monkeypatch.context() as patch:
-        patch.setattr("noisecloud.store.saving.commit", write_and_die)
+        patch.setattr("noisecloud.store.rounds.write_block", write_and_die)
         with pytest.raises(KeyboardInterrupt):
             site.run()
     site.record("A", 0)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import noisecloud as nc
-from noisecloud.correlation import graph
+from noisecloud.correlation import calls
 from tests.project.sites import DVV, Site, assert_same_results
 
 KEEP = pytest.mark.parametrize("keep", ["keep = true", "keep = false"])
@@ -79,7 +79,7 @@ def test_a_new_day_redoes_only_itself_and_the_edge_before_it(tmp_path):
 def test_a_new_station_and_an_earlier_day_are_appended_and_come_back_sorted(
     tmp_path, monkeypatch, keep
 ):
-    monkeypatch.setattr(graph, "_CHUNK_BYTES", 4 * 1608)  # four pairs in a chunk
+    monkeypatch.setattr(calls, "_CHUNK_BYTES", 4 * 1608)  # four pairs in a chunk
     site = Site(tmp_path / "site", "BDEF", [1, 2], waveforms=keep, rest=DVV + "[spectra]")
     before = site.run().stamps()
     site.record("A", 2)

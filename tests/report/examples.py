@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 import noisecloud as nc
-from noisecloud.store.saving import save_dataset
 from tests.ballistic.basin import Basin
 from tests.dvv.synthetic import coda, noise
 from tests.sources import cases
@@ -127,7 +126,7 @@ def project(folder, settings, **groups):
     folder.mkdir(exist_ok=True)
     (folder / "noisecloud.toml").write_text(settings)
     for name, dataset in groups.items():
-        save_dataset(dataset, folder / "store.zarr", name.replace("_", "/"))
+        nc.save(dataset, folder / "store.zarr", name.replace("_", "/"))
     return folder
 
 

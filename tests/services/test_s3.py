@@ -8,7 +8,7 @@ import pytest
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.store.location import Store
 from noisecloud.store.lock import Lock, holder
-from noisecloud.store.saving import writing
+from noisecloud.store.writer import writing
 
 
 def test_of_many_conditional_writes_one_wins(s3):

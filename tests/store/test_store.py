@@ -7,9 +7,9 @@ import xarray as xr
 import zarr
 
 import noisecloud as nc
-from noisecloud.store.jobs import Outcome, Write, commit
+from noisecloud.core.plan import Variable
+from noisecloud.store.arrays import write_region
 from noisecloud.store.location import Store
-from noisecloud.store.saving import save_dataset
 from tests.project.sites import DVV, Site
 
 
@@ -48,9 +48,10 @@ def test_a_wrong_group_or_store_is_named(site, tmp_path):
 
 
 def test_a_write_across_two_shards_is_refused(site):
-    straddling = Write("waveform", (0, 0, 0, 5), np.zeros((1, 1, 1, 9), np.float32))
+    variable = Variable(("station", "channel", "block", "sample"), "float32", {})
+    where = (Store(site.store), "waveforms", "waveform", variable, {"sample": slice(5, 14)})
     with pytest.raises(nc.NoisecloudError, match="not cut as its ledger says"):
-        commit(Store(site.store), "waveforms", Outcome([straddling], 1, {}), None)
+        write_region(*where, np.zeros((2, 1, 2, 9), np.float32))
 
 
 def test_a_newer_store_is_refused_untouched(tmp_path):
@@ -85,11 +86,11 @@ def test_an_imported_cube_is_analysed_and_never_replaced_unasked(site, tmp_path)
     (tmp_path / "noisecloud.toml").write_text(DVV)
     with pytest.raises(nc.InputError, match="neither a table nor an imported cube"):
         nc.run(tmp_path, report=False)
-    save_dataset(site.open(), tmp_path / "store.zarr", "correlations/main")
+    nc.save(site.open(), tmp_path / "store.zarr", "correlations/main")
     nc.run(tmp_path, report=False)
     result = nc.open_dataset(tmp_path / "store.zarr", "dvv/main")
     xr.testing.assert_allclose(result.compute(), site.open("dvv/main"), atol=1e-6)
     with pytest.raises(nc.InputError, match="already has correlations/main"):
-        save_dataset(site.open(), tmp_path / "store.zarr", "correlations/main")
+        nc.save(site.open().isel(time=[0]), tmp_path / "store.zarr", "correlations/main")
     with pytest.raises(nc.InputError, match="was imported"):
         Site(tmp_path, "AB", [0]).run()

@@ -19,7 +19,7 @@ from noisecloud.report.reduce import (
     quantiles,
     variable,
 )
-from noisecloud.waveforms.dataset import Blocks
+from noisecloud.waveforms.blocks import DatasetWaveforms
 
 _FREQUENCY = Axis("frequency (Hz)", log=True)
 
@@ -65,14 +65,15 @@ def availability(dataset: xr.Dataset) -> Chart:
 
 
 def _recorded(waveforms: xr.Dataset) -> xr.DataArray:
-    blocks = Blocks.of(waveforms, "plot.availability")
-    data = blocks.array(blocks.channels)
-    counts = data.map_blocks(_count, chunks=(*data.chunks[:2], (1,) * data.numblocks[2]), dtype=int)
-    share = counts.compute().max(axis=1) / blocks.size
-    first = blocks.samples.start // blocks.size
-    starts = [round((first + n) * blocks.size * blocks.sample_ns) for n in range(share.shape[1])]
-    coords = {"station": blocks.dataset["station"].values, "time": np.array(starts, "M8[ns]")}
-    return xr.DataArray(share, coords)
+    blocks = DatasetWaveforms(waveforms, "plot.availability")
+    first, end, size = blocks.samples.start, blocks.samples.stop, blocks.block_size
+    starts = np.array(sorted(blocks.fingerprints)) * size
+    lengths = np.diff(np.clip([*starts, end], first, end)).tolist()
+    data = blocks.input.data.chunk({"station": 1, "channel": 1, "time": tuple(lengths)}).data
+    counts = data.map_blocks(_count, chunks=(*data.chunks[:2], (1,) * len(starts)), dtype=int)
+    times = np.array([round(start * blocks.sample_ns) for start in starts.tolist()], "M8[ns]")
+    coords = {"station": np.array(blocks.positions.labels, object), "time": times}
+    return xr.DataArray(counts.compute().max(axis=1) / size, coords)
 
 
 def _count(samples: Array) -> Array:

@@ -1,22 +1,22 @@
-"""The task graph of one chunk of the cube: a run of pairs over a block of steps.
+"""The calls that make one job of the cube: a run of pairs over a block of steps.
 
 Each station is loaded and prepared once for each piece of time, under a key that every tile and
-every chunk shares. The lazy cube and the store are both built from these chunks.
+every job shares.
 """
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from fractions import Fraction
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.task_spec import List, Task
 from numpy.typing import NDArray
 
 from noisecloud.core.attributes import provenance
+from noisecloud.core.fingerprints import fingerprint
 from noisecloud.core.omissions import Omission
+from noisecloud.core.plan import Call, Outcome
 from noisecloud.core.times import DAY, SECOND, iso
 from noisecloud.correlation.defaults import channels_of
 from noisecloud.correlation.pairs import tiles
@@ -26,39 +26,23 @@ from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
 from noisecloud.correlation.tile import Pair, Sums, correlate_tile
 from noisecloud.cube.shape import COMPONENT_ATTRS, LAG_ATTRS, ccf_attrs
+from noisecloud.waveforms.supply import Loaded, Waveforms
 
-CorrelationTasks = dict[Any, Any]
-#: One block of one station: each channel's samples, and what was left out in reading them.
-Loaded = tuple[Mapping[str, NDArray[np.float32]], Sequence[Omission]]
-#: Adds to a graph, and returns, the task that loads (station, block); None: there are no data.
-Loader = Callable[[CorrelationTasks, str, int], Task | None]
 Notes = dict[str, list[Omission]]
 
 _PAIR_BYTES = 2 << 20
 _CHUNK_BYTES = 64 << 20
 
 
-class Chunk(NamedTuple):
-    """The cube's variables for one chunk, and what was left out, keyed by station and piece."""
-
-    ccf: NDArray[np.float32]
-    windows: NDArray[np.int32]
-    notes: Notes
-
-
 class Correlator:
-    """Plans the correlation of waveforms that come in blocks of `source_block` samples.
+    """Plans the correlation of `waveforms` on workers of `memory` bytes."""
 
-    samples: from the waveforms' first to their last; no window outside them counts as left out.
-    """
-
-    def __init__(
-        self, settings: CorrelationSettings, sample_ns: Fraction, source_block: int, samples: range
-    ) -> None:
+    def __init__(self, settings: CorrelationSettings, waveforms: Waveforms, memory: int) -> None:
         assert settings.components
-        self.settings, self.components, self.samples = settings, settings.components, samples
+        self.settings, self.components, self.waveforms = settings, settings.components, waveforms
         self.channels = channels_of(self.components)
-        self.sizes = sizes = Sizes.of(settings, float(SECOND / sample_ns))
+        self.sizes = sizes = Sizes.of(settings, waveforms.rate)
+        sample_ns, source_block = waveforms.sample_ns, waveforms.block_size
         step_ns = round(settings.step * SECOND)
         step_bytes = 4 * len(self.components) * sizes.lags
         per_source = max(1, min(DAY, math.floor(source_block * sample_ns)) // step_ns)
@@ -70,6 +54,10 @@ class Correlator:
         fitting = (n for n in (32, 16, 8, 4, 2) if n * n * self.pair_bytes <= _CHUNK_BYTES)
         self.side = next(fitting, 1)
         self.chunk_pairs = self.side**2 if "cross" in settings.pairs else self.side
+        #: The stations on a side of a tile, whose inputs take a third of the memory.
+        self.tile_side = max(1, min(self.side, memory // (6 * self.prepared_bytes(source_block))))
+        #: Keeps the keys of this cube apart from those of another in the same graph.
+        self._name = fingerprint(dict(settings))
 
     def prepared_bytes(self, samples: int) -> int:
         """Return the size of one station's prepared windows for so many samples."""
@@ -78,65 +66,45 @@ class Correlator:
         windows = math.ceil(samples / self.sizes.hop)
         return 8 * self.sizes.coarse * windows * versions * len(self.channels)
 
-    def tile_side(self, memory: int) -> int:
-        """Return the stations on a side of a tile whose inputs take a third of `memory` bytes."""
-        station = self.prepared_bytes(self.schedule.source_block)
-        return max(1, min(self.side, memory // (6 * station)))
-
-    def add_chunk(
-        self,
-        graph: CorrelationTasks,
-        key: tuple[Any, ...],
-        pairs: Sequence[Pair],
-        steps: range,
-        load: Loader,
-        *,
-        token: str,
-        memory: int,
-    ) -> Task:
-        """Add the tasks of a chunk to `graph`, and return the one that gives its `Chunk`."""
-        tasks, places, prepared = [], [], {}
+    def stack(self, pairs: Sequence[Pair], steps: range) -> Call:
+        """Return the call that gives `ccf` and `windows` of `pairs` at `steps`."""
+        calls, places, silent = [], [], []
+        labels = {label for pair in pairs for label in pair[:2]}
         for piece in self.schedule.pieces(steps):
+            prepared = {label: self._prepared(label, piece) for label in sorted(labels)}
+            silent += [self._note_key(name, piece.samples) for name in labels if not prepared[name]]
             times = slice(piece.steps.start - steps.start, piece.steps.stop - steps.start)
-            for run in tiles(pairs, self.tile_side(memory)):
-                labels = sorted({label for pair in pairs[run] for label in pair[:2]})
-                for label in labels:
-                    if (label, piece.samples) not in prepared:
-                        task = self._add_station(graph, label, piece, load, token)
-                        prepared[label, piece.samples] = task
-                ready = [task.ref() for name in labels if (task := prepared[name, piece.samples])]
-                if ready:
-                    name = (f"tile-{token}", *key[1:], run.start, piece.samples.start)
+            for run in tiles(pairs, self.tile_side):
+                ends = sorted({label for pair in pairs[run] for label in pair[:2]})
+                if ready := [prepared[label] for label in ends if prepared[label]]:
+                    key = ("tile", self._name, *pairs[run.start][:2], piece.samples.start)
                     arguments = (pairs[run], piece.edges, self.settings, self.sizes)
-                    graph[name] = Task(name, _tile, List(*ready), *arguments)
-                    tasks.append(graph[name].ref())
+                    calls.append(Call(_tile, ready, *arguments, key=key))
                     places.append((run, times))
         shape = (len(pairs), len(self.components), len(steps), self.sizes.lags)
-        silent = [self._note_key(*place) for place, task in prepared.items() if task is None]
-        graph[key] = Task(key, _stack, List(*tasks), places, shape, silent)
-        return graph[key]
+        return Call(_stack, calls, places, shape, sorted(silent))
 
-    def _add_station(
-        self, graph: CorrelationTasks, label: str, piece: Piece, load: Loader, token: str
-    ) -> Task | None:
-        key = (f"prepare-{token}", label, piece.samples.start)
-        if key not in graph:
-            blocks = {}
-            for block in self.schedule.sources(piece.samples):
-                if task := load(graph, label, block):
-                    blocks[block * self.schedule.source_block - piece.samples.start] = task.ref()
-            if not blocks:
-                return None
-            starts = np.array(
-                piece.samples[: len(piece.samples) - self.sizes.window + 1 : self.sizes.hop]
-            )
-            outside = (starts + self.sizes.window <= self.samples.start) | (
-                starts >= self.samples.stop
-            )
-            about = (self._note_key(label, piece.samples), int(outside.sum()))
-            arguments = (list(blocks), len(piece.samples), *about, self.settings, self.sizes)
-            graph[key] = Task(key, _prepare, List(*blocks.values()), *arguments)
-        return graph[key]
+    def _prepared(self, label: str, piece: Piece) -> Call | None:
+        """Return the call that prepares a station's windows; None where it has no data."""
+        samples, window, held = piece.samples, self.sizes.window, self.waveforms.samples
+        blocks = {
+            block * self.schedule.source_block - samples.start: call
+            for block in self.schedule.sources(samples)
+            if (call := self.waveforms.load(label, block))
+        }
+        if not blocks:
+            return None
+        # No window outside all waveforms counts as left out.
+        starts = np.array(samples[: len(samples) - window + 1 : self.sizes.hop])
+        outside = int(((starts + window <= held.start) | (starts >= held.stop)).sum())
+        return Call(
+            _prepare,
+            list(blocks.values()),
+            *(list(blocks), len(samples), self._note_key(label, samples), outside),
+            *(self.settings, self.sizes),
+            key=("prepare", self._name, label, samples.start),
+            nbytes=self.prepared_bytes(len(samples)),
+        )
 
     def _note_key(self, label: str, samples: range) -> tuple[str, str]:
         return label, iso(int(samples.start * self.schedule.sample_ns))
@@ -153,9 +121,9 @@ class Correlator:
         """Return the cube's attributes."""
         return provenance(self.settings, sampling_rate=self.sizes.rate)
 
-    def ccf_attrs(self, waveform_units: str) -> dict[str, str]:
+    def ccf_attrs(self) -> dict[str, str]:
         """Return the attributes of `ccf`, which keeps physical units unless it is normalised."""
-        settings = self.settings
+        settings, waveform_units = self.settings, self.waveforms.units
         scaled = settings.whiten or settings.normalize in ("onebit", "running-mean")
         physical = settings.method == "correlation" and not scaled and waveform_units != "1"
         return ccf_attrs(f"({waveform_units})^2" if physical else "1")
@@ -215,7 +183,7 @@ def _stack(
     places: Sequence[tuple[slice, slice]],
     shape: tuple[int, int, int, int],
     silent: Sequence[tuple[str, str]],
-) -> Chunk:
+) -> Outcome:
     """Add up the tiles' sums into means. `silent` stations have no data, and so no notes."""
     notes: Notes = {" ".join(about): [] for about in silent}
     notes |= {key: found for _, some in parts for key, found in some.items()}
@@ -230,4 +198,5 @@ def _stack(
         out = total.products
     scale = 1 / np.where(total.windows > 0, total.weights, np.nan)
     ccf = np.multiply(total.products, scale[..., None].astype(np.float32), out=out)
-    return Chunk(ccf, total.windows, notes)
+    # `windows` is written last: a merge must find the old counts until `ccf` is safe.
+    return Outcome({"ccf": ccf, "windows": total.windows}, int(total.windows.sum()), notes)

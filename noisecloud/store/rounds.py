@@ -1,0 +1,254 @@
+"""Which of a plan's jobs are stale: the one place where that is decided."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from noisecloud.compute.graph import Graph
+from noisecloud.core.fingerprints import fingerprint
+from noisecloud.core.plan import STORING, BlockJob, Call, Job, Outcome, Plan, Read, Times
+from noisecloud.store.arrays import index_of, open_array, write_region
+from noisecloud.store.ledger import Ledger
+from noisecloud.store.location import LEDGER, Store
+from noisecloud.store.steps import Destination, TracingGraph, fill
+
+#: What a group holds over time: the first and last instant (ns) of each part, and its fingerprint.
+Timeline = Sequence[Sequence[Any]]
+ALWAYS = (-(2**63), 2**63 - 1)
+#: More stale jobs than this are not held, but planned again as they are run.
+_MOST_HELD = 20_000
+
+
+class Stale(NamedTuple):
+    """A job that must run, its place in the ledger, and the fingerprint to enter there."""
+
+    job: Any
+    page: int
+    name: str
+    fingerprint: Any
+    merges: bool = False
+
+
+@dataclass
+class Cost:
+    """The tasks that write, about how many bytes they move, and their CPU seconds."""
+
+    tasks: int = 0
+    read: int = 0
+    written: int = 0
+    seconds: float = 0.0
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+class Round:
+    """One plan's jobs, compared with a ledger. Nothing is changed or computed.
+
+    stale: how many must run. cost: of those. redone: the places of those that have an entry.
+    fingerprints: of every job, by page and name, as the ledger will have them. timeline: likewise.
+    """
+
+    def __init__(self, plan: Plan, ledger: Ledger) -> None:
+        self.plan, self.ledger = plan, ledger
+        self.stale, self.cost = 0, Cost()
+        self.redone: list[tuple[int, str]] = []
+        self.fingerprints: dict[int, dict[str, Any]] = {}
+        self._held: list[Stale] = []
+        self._spans: dict[tuple[int, int], tuple[int, int]] = {}
+        spans: dict[tuple[int, int], Any] = defaultdict(lambda: hashlib.blake2b(digest_size=8))
+        for one, is_stale in self._judged():
+            self.fingerprints.setdefault(one.page, {})[one.name] = one.fingerprint
+            spans[self._span(one.job.region.get("time"))].update(str(one.fingerprint).encode())
+            if is_stale:
+                self.stale += 1
+                self._count(one.job)
+                self.redone += [(one.page, one.name)] * bool(ledger.entry(one.page, one.name))
+                self._held += [one] * (self.stale <= _MOST_HELD)
+        self.timeline = [[*span, spans[span].hexdigest()] for span in sorted(spans)]
+
+    def __iter__(self) -> Iterator[Stale]:
+        if self.stale <= _MOST_HELD:
+            return iter(self._held)
+        return (one for one, is_stale in self._judged() if is_stale)
+
+    def strike_out(self) -> None:
+        """Strike the stale jobs from the ledger, before their values are written over."""
+        for page, name in self.redone:
+            self.ledger.enter(page, name, None, self.ledger.pages[page]["done"][name][1], {})
+        self.ledger.flush({page for page, _ in self.redone})
+
+    @cached_property
+    def _step(self) -> int:
+        time = self.plan.layout.time
+        return int(np.diff(np.unique(time)).min()) if time is not None and np.ptp(time) else 1
+
+    def _span(self, steps: slice | None) -> tuple[int, int]:
+        """Return the first and the last instant of a job's steps."""
+        if self.plan.layout.time is None or steps is None:
+            return ALWAYS
+        if (key := (steps.start, steps.stop)) not in self._spans:
+            time = self.plan.layout.time[steps]
+            self._spans[key] = int(time.min()), int(time.max()) + self._step - 1
+        return self._spans[key]
+
+    def _judged(self) -> Iterator[tuple[Stale, bool]]:
+        """Yield each job, and whether it is stale."""
+        raise NotImplementedError
+
+    def _count(self, job: Any) -> None:
+        raise NotImplementedError
+
+    def graph(self, token: str) -> Graph:
+        """Return an empty graph for some of the jobs."""
+        return Graph(token, {})
+
+    def call(self, stale: Stale) -> Call | Outcome:
+        """Return the call that computes and writes a job, or its outcome where it needs none."""
+        raise NotImplementedError
+
+
+class BlockRound(Round):
+    """The blocks of waveforms, spectra or a cube.
+
+    A block that was made while some inputs were lacking is entered as [fingerprint, their count],
+    and is stale again once fewer are lacking, as when a disk is mounted again.
+    """
+
+    def __init__(self, plan: Plan, ledger: Ledger) -> None:
+        # After a kill, values may be stored that the ledger does not know of.
+        self._interrupted = ledger.head.get("state") == "partial"
+        super().__init__(plan, ledger)
+
+    def _judged(self) -> Iterator[tuple[Stale, bool]]:
+        job: BlockJob
+        for job in self.plan.jobs():
+            entry = self.ledger.entry(job.block, job.name)
+            if not (entry or job.has_data):
+                continue
+            stored, wanted = entry[0] if entry else None, job.fingerprint
+            lacking = 0 if stored == wanted else job.lacking()
+            fresh = stored == wanted or (
+                isinstance(stored, list) and stored[0] == wanted and stored[1] <= lacking
+            )
+            entered = stored if fresh else [wanted, lacking] if lacking else wanted
+            merges = bool(lacking and (entry or self._interrupted))
+            yield Stale(job, job.block, job.name, entered, merges), not fresh
+
+    def _count(self, job: BlockJob) -> None:
+        if callable(job.build):
+            read, written, seconds = job.cost()
+            self.cost += Cost(1, read, written, seconds + written * STORING)
+
+    def call(self, stale: Stale) -> Call | Outcome:
+        job: BlockJob = stale.job
+        if not callable(job.build):
+            return job.build
+        merge = job.merge() if stale.merges and job.merge else None
+        where = (self.ledger.view, self.ledger.group, self.plan.layout.variables, job.region)
+        return Call(write_block, *where, job.build(), merge)
+
+
+def write_block(
+    store: Store,
+    group: str,
+    variables: Mapping[str, Any],
+    region: Any,
+    outcome: Outcome,
+    merge: Callable[..., Outcome] | None,
+) -> Outcome:
+    """Write a block, on a worker; return its outcome without the values. It is safe to repeat."""
+    if merge:
+        stored = {
+            name: open_array(store, f"{group}/{name}")[index_of(variable, region)]
+            for name, variable in variables.items()
+        }
+        outcome = merge(outcome, stored)
+    for name, values in outcome.values.items():
+        write_region(store, group, name, variables[name], region, values)
+    return outcome._replace(values={})
+
+
+class ResultRound(Round):
+    """The jobs of one plan of an analysis. Each is stale if its inputs changed at a time it reads.
+
+    inputs: the timelines of all that the plan reads. basis: the fingerprint of all else that its
+    values depend on. number: the plan's place in its chain.
+    """
+
+    def __init__(self, plan: Plan, ledger: Ledger, inputs: Timeline, basis: str, number: int):
+        self._inputs, self._basis, self._number = InputTimes(inputs), basis, number
+        self._reads: list[Read] = []
+        self._counted: list[Read] = []
+        #: Set before the jobs run: the arrays of the earlier plans, and the result of the set-up.
+        self.earlier: dict[str, Any] = {}
+        self.known: dict[Call, Any] = {}
+        super().__init__(plan, ledger)
+
+    def _judged(self) -> Iterator[tuple[Stale, bool]]:
+        job: Job
+        for job in self.plan.jobs():
+            self._reads = reads_of(job.task, self.plan.setup)
+            steps = job.region.get("time", slice(0, 0))
+            starts = [run.start for dim, run in job.region.items() if dim != "time"]
+            name = "-".join(map(str, [self._number, *job.variables[:1], *starts]))
+            wanted = f"{self._basis}{steps.stop}-{self._inputs.fingerprint(self._reads)}"
+            entry = self.ledger.entry(steps.start, name)
+            yield Stale(job, steps.start, name, wanted), not entry or entry[0] != wanted
+
+    def _count(self, job: Job) -> None:
+        # Jobs that follow each other share a reference, which is read once.
+        counted = set(map(id, self._counted))
+        read = sum(one.nbytes for one in self._reads if id(one) not in counted)
+        written, self._counted = self.plan.layout.nbytes(job), self._reads
+        self.cost += Cost(1, read, written, job.seconds + (read + written) * STORING)
+
+    def graph(self, token: str) -> Graph:
+        return TracingGraph(token, self.earlier, self.known)
+
+    def call(self, stale: Stale) -> Call:
+        ledger, layout, job = self.ledger, self.plan.layout, stale.job
+        to = Destination(
+            ledger.view,
+            ledger.store if ledger.draft and not ledger.draft.replaces else None,
+            not ledger.resumed,
+            ledger.group,
+            {name: layout.variables[name] for name in job.variables or layout.variables},
+            job.region,
+            f"{LEDGER}/{ledger.group}/steps/{stale.page}-{stale.name}",
+        )
+        return Call(fill, to, job.task.function, layout.steps(job.region), *job.task.args)
+
+
+def reads_of(call: Call, without: Call | None = None) -> list[Read]:
+    """Return all that a call reads, but not through the call `without`."""
+    return [part for part in call.parts(without) if isinstance(part, Read)]
+
+
+class InputTimes:
+    """The fingerprint of what a timeline holds at the times that a job reads."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self._first, self._last = (np.array([one[at] for one in timeline], int) for at in (0, 1))
+        self._parts = np.array([one[2] for one in timeline], object)
+        self._known: dict[frozenset[tuple[int, ...]], str] = {}
+
+    def fingerprint(self, reads: Sequence[Read]) -> str:
+        """Return the fingerprint of the parts that `reads` reach."""
+        spans = frozenset(_ends(read.time) for read in reads)
+        if spans not in self._known:
+            reached = [
+                (first, last, self._parts[(self._first <= last) & (self._last >= first)])
+                for first, last in sorted(spans)
+            ]
+            self._known[spans] = fingerprint(reached)
+        return self._known[spans]
+
+
+def _ends(time: Times) -> tuple[int, int]:
+    return (int(time[0]), int(time[-1])) if time.size else ALWAYS

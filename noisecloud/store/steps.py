@@ -1,0 +1,156 @@
+"""Computing only those steps of a job whose inputs have changed, on a worker.
+
+Beside a job's values the store keeps a fingerprint for each of its steps, of the very numbers that
+the step was made from. A step whose fingerprint is the same keeps its stored values bit for bit.
+"""
+
+import hashlib
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.task_spec import Task
+from numpy.typing import NDArray
+
+from noisecloud.compute.graph import Graph
+from noisecloud.core.fingerprints import fingerprint
+from noisecloud.core.plan import Call, Layout, Outcome, Read, Region, Times, Variable
+from noisecloud.store.arrays import index_of, open_array, path_of, write_region
+from noisecloud.store.location import Store
+
+
+class _StepSums(NamedTuple):
+    """The checksum of each step that `Input.around` has read, and how far a step reaches."""
+
+    time: Times
+    sums: NDArray[np.uint32]
+    margin: tuple[int, int]
+
+
+class Traced(NamedTuple):
+    """A value, with the checksums of what it was made from: as a `whole`, and `by_step`."""
+
+    value: Any
+    whole: list[Any]
+    by_step: list[_StepSums]
+
+
+class TracingGraph(Graph):
+    """A graph in which each call and each read gives a `Traced`."""
+
+    def call(self, key: Any, call: Call) -> Task:
+        return Task(key, traced_call, call.function, *map(self.node, call.args))
+
+    def read(self, read: Read) -> Task:
+        axis = list(read.input.sizes).index("time") if read.margin else 0
+        return Task(None, _traced_read, super().read(read), read.time, axis, read.margin)
+
+
+def _checksum(values: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(values).data)
+
+
+def _traced_read(values: np.ndarray, time: Times, axis: int, margin: Any) -> Traced:
+    if margin is None:
+        return Traced(values, [_checksum(time), _checksum(values)], [])
+    sums = np.array([_checksum(step) for step in np.moveaxis(values, axis, 0)], np.uint32)
+    return Traced(values, [], [_StepSums(time, sums, margin)])
+
+
+def _together(args: Sequence[Any]) -> Traced:
+    """Return the plain values of a call's arguments, with all their checksums."""
+    found = Traced([], [], [])
+    for arg in args:
+        is_list = isinstance(arg, list) and arg and isinstance(arg[0], Traced)
+        one = _together(arg) if is_list else arg if isinstance(arg, Traced) else Traced(arg, [], [])
+        found.value.append(one.value)
+        found.whole.extend(one.whole)
+        found.by_step.extend(one.by_step)
+    return found
+
+
+def traced_call(function: Callable[..., Any], *args: Any) -> Traced:
+    """Call a function on the values of `args`, and pass their checksums on."""
+    inputs = _together(args)
+    return inputs._replace(value=function(*inputs.value))
+
+
+def summary_of(prepared: Traced) -> tuple[Layout, str]:
+    """Return what a set-up adds to the layout, and the fingerprint of its content."""
+    learnt = prepared.value.learnt
+    sums = [prepared.whole, prepared.by_step]
+    return prepared.value.layout, fingerprint(sums if learnt is None else learnt)
+
+
+def value_of(prepared: Traced, content: str) -> Traced:
+    """Return a set-up as the jobs get it."""
+    return Traced(prepared.value.value, [content], [])
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where a job's values go.
+
+    before: the store as last committed, where its values may be kept; else None.
+    untouched: no interrupted run has written to `store`, so values that stay need no copy.
+    sums_key: the key of the fingerprints of the job's steps.
+    """
+
+    store: Store
+    before: Store | None
+    untouched: bool
+    group: str
+    variables: Mapping[str, Variable]
+    region: Region
+    sums_key: str
+
+
+def fill(to: Destination, function: Callable[..., Any], steps: Times, *args: Any) -> Outcome:
+    """Compute the `steps` of a job that have changed, and write the job's region."""
+    inputs = _together(args)
+    new = _step_fingerprints(steps, inputs) if inputs.by_step else None
+    same = np.zeros(steps.size, bool)
+    if new is not None and to.before:
+        old = np.frombuffer(to.before.read(to.sums_key) or b"", np.uint64)[: steps.size]
+        same[: old.size] = old == new[: old.size]
+    if same.any() and same.all():
+        if to.untouched:
+            return Outcome({})
+        values = {}
+    else:
+        values = function(steps[~same], *inputs.value)
+    for name, variable in to.variables.items():
+        found = _with_kept(to, name, same, values.get(name)) if same.any() else values[name]
+        write_region(to.store, to.group, name, variable, to.region, found)
+    if new is not None:
+        to.store.write(to.sums_key, new.tobytes())
+    return Outcome({})
+
+
+def _step_fingerprints(steps: Times, inputs: Traced) -> NDArray[np.uint64]:
+    """Return for each step a hash of all that was read within its reach."""
+    common = fingerprint(inputs.whole).encode()
+    hashes = [hashlib.blake2b(common + step.tobytes(), digest_size=8) for step in steps]
+    for time, sums, (before, after) in inputs.by_step:
+        firsts = np.searchsorted(time, steps - before)
+        ends = np.searchsorted(time, steps + after, side="right")
+        for one, first, end in zip(hashes, firsts, ends, strict=True):
+            one.update(time[first:end].tobytes() + sums[first:end].tobytes())
+    return np.frombuffer(b"".join(one.digest() for one in hashes), np.uint64)
+
+
+def _with_kept(to: Destination, name: str, same: NDArray[np.bool_], new: Any) -> np.ndarray:
+    """Return a variable in the job's region: stored values at the `same` steps, else `new`."""
+    assert to.before
+    variable = to.variables[name]
+    axis = variable.dims.index("time")
+    # The stored array ends earlier where the job has grown, and Zarr then gives less.
+    stored = open_array(to.before, path_of(to.group, name, variable))[index_of(variable, to.region)]
+    stored = np.moveaxis(stored, axis, 0)
+    values = np.empty((same.size, *stored.shape[1:]), stored.dtype)
+    values[same] = stored[np.flatnonzero(same)]
+    if not same.all():
+        values[~same] = np.moveaxis(new, axis, 0)
+    return np.moveaxis(values, 0, axis)

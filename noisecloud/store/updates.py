@@ -1,0 +1,199 @@
+"""The steps by which a plan's group gets from one state that readers may see to the next."""
+
+import uuid
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from dask.task_spec import Task
+
+from noisecloud.cluster.runner import Runner
+from noisecloud.core.fingerprints import fingerprint
+from noisecloud.core.plan import STORING, Call, Labelled, Layout, Plan, dims_of
+from noisecloud.store import arrays
+from noisecloud.store.ledger import Ledger
+from noisecloud.store.rounds import (
+    ALWAYS,
+    BlockRound,
+    Cost,
+    InputTimes,
+    ResultRound,
+    Round,
+    Timeline,
+    reads_of,
+)
+from noisecloud.store.steps import TracingGraph, summary_of, traced_call, value_of
+
+#: What in a head, beside its blocks, decides what `open_dataset` shows.
+_SHOWN = ("arrays", "extent", "hidden", "emptied")
+
+
+class BlockUpdate:
+    """Waveforms, spectra or a cube. Each block is valid alone, so the blocks are written in place.
+
+    Only a change of the layout, or a group that is made afresh, goes through a draft.
+    head: entries for the ledger beside the plan's. files: the record of the archive's files.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        ledger: Ledger,
+        head: Mapping[str, Any],
+        files: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.plan, self.ledger, self.round = plan, ledger, BlockRound(plan, ledger)
+        self.head = {**plan.head, **head, "timeline": self.round.timeline}
+        self._files = files
+
+    def rounds(self, runner: Runner) -> Iterator[Round]:
+        """Prepare the group, yield the jobs for the writer to run, and finish."""
+        ledger, layout = self.ledger, self.plan.layout
+        wanted = arrays.fingerprints(layout) if layout.variables else {}
+        relabels = wanted != ledger.head.get("arrays", {})
+        ledger.begin(beside=False)
+        if self._files is not None:
+            ledger.write_files(self._files)
+        if relabels:
+            ledger.begin(beside=True)
+            ledger.note(**self.head, state="growing")
+            arrays.apply(layout, wanted, ledger)
+        if relabels or self.round.stale or ledger.differs(self.head):
+            ledger.note(**self.head, arrays=wanted, state="partial")
+        if relabels and not (ledger.draft and ledger.draft.replaces):
+            ledger.commit()
+        yield self.round
+        entries = [
+            (number, {name: entry[0] for name, entry in page["done"].items()})
+            for number, page in sorted(ledger.pages.items())
+        ]
+        shown = (ledger.head.get(key) for key in _SHOWN)
+        ledger.note(state="complete", version=fingerprint(entries, *shown))
+        if ledger.draft:
+            ledger.commit()
+
+
+class ResultUpdate:
+    """An analysis or a saved Dataset. Readers see the old result until all of the new is there.
+
+    inputs: the timelines of the groups that it reads. basis: the fingerprint of the settings and
+    of all else but the inputs' values. head: entries for the ledger.
+    """
+
+    def __init__(
+        self, plan: Plan, ledger: Ledger, inputs: Timeline, basis: str, head: Mapping[str, Any]
+    ) -> None:
+        self.plan, self._inputs, self._head = plan, inputs, head
+        self._layout = layout = plan.whole_layout
+        units = {n: (v.dims, np.dtype(v.dtype).str, v.unit) for n, v in layout.variables.items()}
+        self._identity = fingerprint(basis, units, timeless(layout.coords), layout.attrs)
+        self.ledger = self._chosen(ledger)
+        #: What the rounds that have been run did cost.
+        self.cost = Cost()
+
+    def _steps(self, count: int | None = None) -> list[Any]:
+        steps = self._layout.steps({})[:count]
+        return [steps.size, fingerprint(steps)]
+
+    def _extends(self, head: Mapping[str, Any]) -> bool:
+        """Whether the result of `head` differs from this one at most by its values and its end."""
+        same = head.get("identity") == self._identity
+        return same and head["steps"] == self._steps(head["steps"][0])
+
+    def _chosen(self, ledger: Ledger) -> Ledger:
+        """Go on with an interrupted run's work, or else with the stored result, where they fit."""
+        afresh = not self._extends(ledger.head)
+        left = ledger.interrupted()
+        if left and left.draft and self._extends(left.head) and (left.draft.replaces or not afresh):
+            return left
+        return Ledger(ledger.store, ledger.group, afresh=True) if afresh else ledger
+
+    def _round(self, number: int, inputs: Timeline, content: str) -> ResultRound:
+        basis = fingerprint(self._identity, content)
+        return ResultRound(self.plan.chain[number], self.ledger, inputs, basis, number)
+
+    def _stored_content(self, number: int, setup: Call, inputs: Timeline) -> tuple[str, str]:
+        """Return the fingerprint of what a set-up reads, and its content if that is known."""
+        read = InputTimes(inputs).fingerprint(reads_of(setup))
+        before, content = self.ledger.head.get("setups", {}).get(str(number), ("", ""))
+        return read, content if before == read else ""
+
+    def estimate(self) -> tuple[Cost, Timeline]:
+        """Return the most that the update will cost, and the timeline that it may leave."""
+        cost, inputs, timeline = Cost(), list(self._inputs), list[Any]()
+        for number, plan in enumerate(self.plan.chain):
+            content = ""
+            if plan.setup:
+                content = self._stored_content(number, plan.setup, inputs)[1] or "unknown"
+                read = sum(one.nbytes for one in reads_of(plan.setup))
+                cost += Cost(1, read, 0, plan.setup_seconds + read * STORING)
+            one = self._round(number, inputs, content)
+            cost, inputs, timeline = cost + one.cost, inputs + one.timeline, timeline + one.timeline
+        return cost, timeline
+
+    def rounds(self, runner: Runner) -> Iterator[Round]:
+        """Prepare a draft, yield each plan's jobs for the writer to run, and commit."""
+        ledger, layout = self.ledger, self._layout
+        ledger.begin(beside=True)
+        ledger.note(state="growing", identity=self._identity, steps=self._steps())
+        inputs, timeline = list(self._inputs), list[Any]()
+        earlier: dict[str, Any] = {}
+        for number, plan in enumerate(self.plan.chain):
+            content, known = "", dict[Call, Any]()
+            if plan.setup:
+                added, content, known = self._set_up(number, inputs, earlier, runner)
+                layout |= added
+            arrays.apply(layout, arrays.fingerprints(layout), ledger)
+            one = self._round(number, inputs, content)
+            one.earlier, one.known = dict(earlier), known
+            yield one
+            self.cost += one.cost
+            inputs, timeline = inputs + one.timeline, timeline + one.timeline
+            for name, variable in plan.layout.variables.items() if plan is not self.plan else ():
+                path = arrays.path_of(ledger.group, name, variable)
+                earlier[name] = arrays.open_array(ledger.view, path)
+        time = layout.steps({})
+        ledger.note(
+            arrays=arrays.fingerprints(layout),
+            timeline=timeline or [[*ALWAYS, self._identity]],
+            sizes={dim: layout.sizes[dim] for dim in _shown_dims(layout)},
+            extent=[int(time.min()), int(time.max())] if time.size else None,
+        )
+        self._review()
+        ledger.note(**self._head, state="complete")
+        ledger.commit()
+
+    def _set_up(
+        self, number: int, inputs: Timeline, earlier: Mapping[str, Any], runner: Runner
+    ) -> tuple[Layout, str, dict[Call, Any]]:
+        """Run a set-up on a worker, where its value stays. Return its layout, content and task."""
+        plan = self.plan.chain[number]
+        assert plan.setup
+        graph = TracingGraph(uuid.uuid4().hex, earlier)
+        key = graph.add("set-up", traced_call, plan.setup.function, *plan.setup.args)
+        held, (layout, content) = runner.hold(graph.tasks, key, summary_of, plan.setup_seconds)
+        read, stored = self._stored_content(number, plan.setup, inputs)
+        # Another machine may round otherwise, which is no reason to move the past.
+        content = stored or content
+        self.ledger.note(setups=self.ledger.head.get("setups", {}) | {str(number): [read, content]})
+        return layout, content, {plan.setup: Task(None, value_of, held, content)}
+
+    def _review(self) -> None:
+        from noisecloud.store.reading import open_arrays
+
+        for plan in self.plan.chain:
+            if plan.review:
+                plan.review(open_arrays(self.ledger))
+
+
+def timeless(coords: Mapping[str, Labelled]) -> dict[str, Any]:
+    """Return the values of the coordinates that a new step does not change."""
+    return {
+        name: np.asarray(item[1]) for name, item in coords.items() if "time" not in dims_of(item)
+    }
+
+
+def _shown_dims(layout: Layout) -> list[str]:
+    shown = [one.dims for one in layout.variables.values() if not one.hidden]
+    shown += map(dims_of, [*layout.constants.values(), *layout.coords.values()])
+    return list(dict.fromkeys(dim for dims in shown for dim in dims))
