@@ -201,37 +201,48 @@ class _Block:
             held = [self.waveforms.fingerprint(station, b, correlator.channels) for b in self.reach]
             if any(held):
                 inputs[row] = int.from_bytes(_hash(str(held).encode()).digest())
+        steps = slice(self.start, self.start + len(self.steps))
+        time = self.steps.start * correlator.schedule.step_ns
         for number, tile in enumerate(tiles):
+            own = inputs[tile.rows].tobytes()
             yield BlockJob(
-                {"pair": tile.run, "time": slice(self.start, self.start + len(self.steps))},
+                {"pair": tile.run, "time": steps},
                 self.number,
                 str(number),
-                self.steps.start * correlator.schedule.step_ns,
-                _hash(tile.fingerprint + inputs[tile.rows].tobytes()).hexdigest(),
+                time,
+                _hash(tile.fingerprint + own).hexdigest(),
                 partial(correlator.stack, tile.pairs, self.steps),
                 partial(self._cost, tile),
-                has_data=bool(inputs[tile.rows].any()),
+                has_data=any(own),
                 lacking=partial(self._lacking, tile),
                 merge=partial(self._keeper, tile),
             )
 
     @cached_property
-    def _lost(self) -> NDArray[np.bool_]:
-        return np.array([self.waveforms.lost(station, self.reach) for station in self.stations])
+    def _lost(self) -> set[int]:
+        """The rows of the stations whose waveforms are out of reach."""
+        lost = self.waveforms.lost
+        return {row for row, station in enumerate(self.stations) if lost(station, self.reach)}
 
     def _lacking(self, tile: _Tile) -> int:
-        return int(self._lost[tile.rows].sum())
+        return len(self._lost.intersection(tile.rows.tolist())) if self._lost else 0
 
     def _keeper(self, tile: _Tile) -> Any:
-        lost = {self.stations[row] for row in tile.rows[self._lost[tile.rows]]}
+        lost = {self.stations[row] for row in self._lost}
         return partial(_keep_fuller, np.array([p.a in lost or p.b in lost for p in tile.pairs]))
 
-    def _cost(self, tile: _Tile) -> tuple[int, int, float]:
+    @cached_property
+    def _seconds(self) -> tuple[float, float]:
+        """The CPU seconds to correlate a pair, and to prepare a station."""
         correlator, sizes, steps = self.correlator, self.correlator.sizes, len(self.steps)
         windows = steps * correlator.settings.step * sizes.rate / sizes.hop
         trace = windows * sizes.coarse * _MULTIPLYING + steps * sizes.lags * _FINISHING
-        seconds = len(tile.pairs) * len(correlator.components) * trace
-        seconds += len(tile.first) * len(correlator.channels) * windows * sizes.window * _PREPARING
+        channel = windows * sizes.window * _PREPARING
+        return len(correlator.components) * trace, len(correlator.channels) * channel
+
+    def _cost(self, tile: _Tile) -> tuple[int, int, float]:
+        correlator, (pair, station) = self.correlator, self._seconds
+        seconds = len(tile.pairs) * pair + len(tile.first) * station
         read = 0
         for row in tile.first:
             for block in self.reach:

@@ -44,7 +44,8 @@ class Cost:
     seconds: float = 0.0
 
     def __add__(self, other: "Cost") -> "Cost":
-        return Cost(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))
+        read, written = self.read + other.read, self.written + other.written
+        return Cost(self.tasks + other.tasks, read, written, self.seconds + other.seconds)
 
 
 class Round:
@@ -68,8 +69,10 @@ class Round:
             if is_stale:
                 self.stale += 1
                 self._count(one.job)
-                self.redone += [(one.page, one.name)] * bool(ledger.entry(one.page, one.name))
-                self._held += [one] * (self.stale <= _MOST_HELD)
+                if one.page in ledger.pages and ledger.entry(one.page, one.name):
+                    self.redone.append((one.page, one.name))
+                if self.stale <= _MOST_HELD:
+                    self._held.append(one)
         self.timeline = [[*span, spans[span].hexdigest()] for span in sorted(spans)]
 
     def __iter__(self) -> Iterator[Stale]:

@@ -58,15 +58,16 @@ class Recipes(Mapping[tuple[str, int], Recipe]):
     def __getitem__(self, key: tuple[str, int]) -> Recipe:
         label, block = key[0], int(key[1])
         selection, covered = self.selections[label][block]
-        grid, margin, tracks = self._rules.grid, self._rules.margin, self.stations[label].tracks
+        grid, margin, station = self._rules.grid, self._rules.margin, self.stations[label]
         first, end = block * grid.block_ns - margin, (block + 1) * grid.block_ns + margin
-        files = {seed_id: tracks[seed_id].within(first, end) for seed_id in selection.used}
-        clip = 0, grid.samples
+        files = {name: station.tracks[name].within(first, end) for name in selection.used}
+        clip, whole = (0, grid.samples), station.whole
         if first < self._period[0] or end > self._period[1]:
             low, high = (grid.sample_at(block, ns) for ns in self._period)
             clip = min(max(low, 0), grid.samples), min(max(high, 0), grid.samples)
-            covered = min(covered, (clip[1] - clip[0]) / grid.samples)
-        return Recipe(self._source, self._rules, block, selection.parts, files, clip, covered)
+            covered, whole = min(covered, (clip[1] - clip[0]) / grid.samples), False
+        parts = selection.parts
+        return Recipe(self._source, self._rules, block, parts, files, clip, covered, whole)
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,7 @@ class Recipe:
     files: for each recorded channel, the spans that reach into the block or its margin.
     clip: the first and the end sample that `start` and `end` select.
     covered: the share of the block that has records.
+    whole: True if it is known that nothing is clipped and no file is gone.
     """
 
     source: ArchiveFiles
@@ -110,6 +111,7 @@ class Recipe:
     files: Mapping[str, Files]
     clip: tuple[int, int]
     covered: float
+    whole: bool
 
     @property
     def period(self) -> tuple[int, int]:
@@ -156,8 +158,7 @@ class Recipe:
     def keep(self) -> dict[str, list[tuple[int, int]]]:
         """The stretches (first sample, end sample) of each channel that cannot be made again."""
         grid, margin = self.rules.grid, self.rules.margin
-        lost = any(entry.gone for files in self.files.values() for entry, _ in files)
-        if not lost and self.clip == (0, grid.samples):
+        if self.whole:
             return {channel: [] for channel in self.parts}
         found = {}
         for channel in self.parts:

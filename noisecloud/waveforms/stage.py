@@ -10,7 +10,17 @@ import numpy as np
 from noisecloud.core.attributes import described, provenance
 from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import Omission
-from noisecloud.core.plan import BlockJob, Call, Layout, Outcome, Plan, Record, Variable, extended
+from noisecloud.core.plan import (
+    BlockJob,
+    Call,
+    Layout,
+    Outcome,
+    Plan,
+    Record,
+    Variable,
+    extended,
+    runs,
+)
 from noisecloud.core.times import end_ns, start_ns
 from noisecloud.waveforms.block import read_block
 from noisecloud.waveforms.plan import WaveformPlan
@@ -64,12 +74,16 @@ def plan(
     extent = archive.extent
     if "extent" in head and (kept or settings.start or settings.end):
         extent = min(extent[0], head["extent"][0]), max(extent[1], head["extent"][1])
-    channel_runs = [slice(row, row + 1) for row in range(len(channels))]
+    channel_runs = [
+        (run, channels[run]) for run in runs(len(channels), len(channels) if stored else 1)
+    ]
+    rows = list(zip(runs(len(stations), 1), stations, strict=True))
 
     def jobs() -> Iterator[BlockJob]:
         for block, column in sorted((block, column) for column, block in enumerate(blocks)):
             done = pages.get(block, {}).get("done", {})
-            for row, station in enumerate(stations):
+            at, time = slice(column, column + 1), block * grid.block_ns
+            for row, station in rows:
                 if (station, block) in deselected:
                     continue
                 recipe = archive.recipes.get((station, block))
@@ -77,21 +91,19 @@ def plan(
                 if recipe:
                     never_made = quick and station not in done
                     made_from = _new(tuple(recipe.parts)) if never_made else recipe.fingerprints
-                for run in [slice(0, len(channels))] if stored else channel_runs:
-                    some = channels[run]
+                for run, some in channel_runs:
                     call = partial(Call, _decode, station, recipe, some, grid.samples)
                     yield BlockJob(
-                        {"station": slice(row, row + 1), "channel": run}
-                        | {"block": slice(column, column + 1)},
+                        {"station": row, "channel": run, "block": at},
                         block,
                         station,
-                        block * grid.block_ns,
+                        time,
                         made_from,
                         call if keep else Outcome({}, recipe.covered if recipe else 0),
                         partial(_cost, recipe),
-                        has_data=recipe is not None,
-                        lacking=partial(_lacking, recipe if keep else None),
-                        merge=partial(_keeper, recipe, some),
+                        recipe is not None,
+                        partial(_lacking, recipe) if keep and recipe and not recipe.whole else int,
+                        partial(_keeper, recipe, some),
                     )
 
     starts = (np.array(blocks) * grid.block_ns).astype("datetime64[ns]")
@@ -176,10 +188,9 @@ def _cost(recipe: Recipe | None) -> tuple[int, int, float]:
     return read, 4 * recipe.rules.grid.samples * len(recipe.parts), read * DECODING
 
 
-def _lacking(recipe: Recipe | None) -> int:
+def _lacking(recipe: Recipe) -> int:
     """Count the samples that cannot be made now."""
-    stretches = recipe.keep.values() if recipe else ()
-    return sum(end - first for spans in stretches for first, end in spans)
+    return sum(end - first for spans in recipe.keep.values() for first, end in spans)
 
 
 def _decode(station: str, recipe: Recipe | None, channels: Sequence[str], size: int) -> Outcome:

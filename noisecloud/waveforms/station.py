@@ -112,6 +112,7 @@ class Station:
     def __init__(self, tracks: Sequence[Track], settings: WaveformSettings, rules: Rules) -> None:
         self.tracks = {track.seed_id: track for track in sorted(tracks, key=lambda t: t.seed_id)}
         self._settings, self._rules = settings, rules
+        self.whole = not any(entry.gone for track in tracks for entry, _ in track.files)
         changes = {ns for track in tracks for ns in track.changes()}
         self._changes = sorted(changes - {ALWAYS, FOREVER})
         self._sensors = {seed_id: code_of(seed_id)[:-1] for seed_id in self.tracks}
