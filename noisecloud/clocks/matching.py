@@ -62,7 +62,8 @@ class Matcher:
 
     The correlations come on the lags `lag` (s), and are compared where |lag| lies within `lags`.
     Attributes: `window`, those lags as 1 or 0; `period` (s) at the band's centre; `max_stretch`,
-    the largest change that the trials still find; `precision` (s), the error without any noise.
+    the largest change that the trials still find; `precision` (s), the error without any noise;
+    `seconds`, about the CPU time of one match.
     """
 
     def __init__(
@@ -94,6 +95,7 @@ class Matcher:
         self.max_shift, self.max_stretch = max_shift, max_dvv + spacing / 2
         self.period = 2 / (band[0] + band[1])
         self.precision = 1e-4 * self.period
+        self.seconds = resized * (4e-9 * self._stretches.size + 8e-8)
 
     def prepare(self, ccf: Array) -> Array:
         """Band-pass finite correlations (step, lag) onto `self.lag`, with unit energy."""
@@ -101,7 +103,7 @@ class Matcher:
         level *= self._taper / (np.abs(level).max(axis=-1, keepdims=True) + 1e-300)
         spectrum = fft.rfft(level.astype(np.float32), self._size) * self._gain
         traces = fft.irfft(spectrum, self.lag.size)
-        return traces / (np.sqrt(traces**2 @ self.window)[:, None] + np.float32(1e-30))
+        return traces / (np.sqrt(np.vecdot(traces**2, self.window))[:, None] + np.float32(1e-30))
 
     def align(self, traces: Array, shift: Array, dvv: Array) -> Array:
         """Undo each trace's shift and stretch; zero where that would need lags beyond the data."""
@@ -169,7 +171,8 @@ class Matcher:
         stretch delays each lag in proportion to it, so the digit is the power of lag in the sum.
         """
         shift, dvv, (wave, slope, curvature) = start.shift, start.dvv, reference
-        powers = np.vander(lag, 3, increasing=True)
+        # Unlike a matrix product, vecdot rounds a step alike whatever the size of its batch.
+        powers = lag ** np.arange(3)[:, None, None]
         longest_move, last_lag = self.period / 4, np.abs(lag).max()
         prior_std = self._stretches[-1] / 2
         for _ in range(NEWTON_STEPS):
@@ -177,9 +180,9 @@ class Matcher:
             model = wave * present
             energy, product = _dot(model, model), _dot(model, aligned)
             residual = aligned - (product / energy).astype(np.float32)[:, None] * model
-            g0, g1 = ((slope * residual) @ powers[:, :2]).T
+            g0, g1 = np.vecdot(powers[:2], slope * residual)
             # The Hessian comes from both traces: the reference's own noise is no signal.
-            h0, h1, h2 = (-(curvature * aligned) @ powers).T
+            h0, h1, h2 = -np.vecdot(powers, curvature * aligned)
             # The range of the search is a prior on the stretch, negligible beside a coda.
             prior = 4 * np.mean(residual**2, axis=1) * energy / np.abs(product) / prior_std**2
             prior += start.unresolved * 1e3 * np.abs(h0) * last_lag**2

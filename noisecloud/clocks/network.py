@@ -38,9 +38,11 @@ class ClockNetwork(Graph):
 
     trusted: bool
 
-    def solve(self, shift: Array, error: Array) -> ClockSolution:
-        """Solve each step from its finite shifts and their standard deviations."""
-        main = self.largest(self.islands(np.any(np.isfinite(shift), axis=0, keepdims=True)))[0]
+    def solve(self, shift: Array, error: Array, main: Mask) -> ClockSolution:
+        """Solve each step from its finite shifts and their standard deviations.
+
+        main: (node,). Without `trusted`, a step's island with the most of these nodes is solved.
+        """
         parts = [self._solve(shift[steps], error[steps], main) for steps in self._batches(shift)]
         return ClockSolution(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 

@@ -15,7 +15,7 @@ ROUNDS = 3
 
 
 def find_offsets(
-    network: ClockNetwork, shift: Array, error: Array, scale: Array, *, from_first: bool
+    network: ClockNetwork, shift: Array, error: Array, scale: Array, main: Mask, *, from_first: bool
 ) -> Array:
     """Return each link's offset, such that shift - offset · scale = clock[b] - clock[a].
 
@@ -34,7 +34,7 @@ def find_offsets(
         known |= closed
 
     for _ in range(ROUNDS):
-        solution = network.solve(shift - offset * scale, error)
+        solution = network.solve(shift - offset * scale, error, main)
         zero = (_first_value if from_first else _robust_mean)(solution.clock, solution.std)
         offset += np.nan_to_num(_robust_mean(solution.residual, error))
         offset += network.differences(np.nan_to_num(zero)[None])[0]

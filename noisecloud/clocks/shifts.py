@@ -1,11 +1,15 @@
 """One pair's shift at every step, against a reference that no clock has smeared."""
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
-from noisecloud.clocks.matching import Array, Mask, Match, Matcher
+from noisecloud.clocks.matching import Array, Match, Matcher
+from noisecloud.core.plan import Times
 from noisecloud.cube.flags import Flag, raised
-from noisecloud.cube.traces import usable
+from noisecloud.cube.traces import Output, each_trace, usable
 
 # Steps in a reference. More would lower a shift's error by about 1 %.
 MEMBERS = 42
@@ -15,42 +19,74 @@ MOST_ROUNDS = 4
 LEAST_EVIDENCE, LEAST_MARGIN = 13.0, 5.0
 # Samples that are held at once on the finer axis.
 HELD = 2**21
+OUTPUTS = {
+    "own_shift": Output(("time",), "s", "shift against the pair's own reference", hidden=True),
+    "own_flag": Output(("time",), "1", "what the step alone shows", np.int16, hidden=True),
+    "shift_std": Output(("time",), "s", "standard deviation of shift", np.float32),
+    "stretch": Output(("time",), "1", "ln(v / v_ref), fitted with the shift", np.float32),
+    "coherence": Output(("time",), "1", "correlation with the reference", np.float32),
+}
+
+
+class AlignedStack(NamedTuple):
+    """A reference `trace`, the steps that it was made from, and their own match with it."""
+
+    trace: Array
+    members: Times
+    match: Match
+
+
+def learn_references(matcher: Matcher, time: Times, ccf: Array, windows: NDArray) -> NDArray:
+    """Return the `AlignedStack` of each (pair, component), or None where it has no data."""
+    references = np.full(ccf.shape[:2], None)
+    for index in np.ndindex(references.shape):
+        rows = _spread(np.flatnonzero(usable(ccf[index])[0] & (windows[index] > 0)), MEMBERS)
+        if rows.size:
+            trace, match = _reference(matcher, matcher.prepare(ccf[index][rows]))
+            references[index] = AlignedStack(trace, time[rows], match)
+    return references
 
 
 def measure_shifts(
     matcher: Matcher,
-    in_reference: Mask,
     min_coherence: float,
+    steps: Times,
+    references: NDArray,
+    time: Times,
+    *arrays: NDArray,
+) -> dict[str, NDArray]:
+    """Return the `OUTPUTS` at `steps`. arrays: `ccf` and `windows` (pair, component, `time`)."""
+    shapes = {name: (steps.shape, one.dtype) for name, one in OUTPUTS.items()}
+    chosen = slice(None) if steps.size == time.size else np.searchsorted(time, steps)
+    measure = partial(_measure, matcher, min_coherence, steps)
+    return each_trace(measure, shapes, references, *(one[:, :, chosen] for one in arrays))
+
+
+def _measure(
+    matcher: Matcher,
+    min_coherence: float,
+    time: Times,
+    reference: AlignedStack | None,
     ccf: Array,
-    windows: NDArray[np.integer],
-) -> dict[str, Array]:
-    """Return `shift`, `shift_std`, `stretch`, `coherence` and `flag` of `ccf` (time, lag)."""
+    windows: NDArray,
+) -> dict[str, NDArray]:
     valid = usable(ccf)[0] & (windows > 0)
-    found = np.full((len(Match._fields), len(ccf)), np.nan)
-    members = _spread(np.flatnonzero(valid & in_reference), MEMBERS)
-    flag = raised(Flag.NO_DATA, ~valid) | raised(Flag.NO_REFERENCE, not members.size)
-    if members.size:
-        reference, found[:, members] = _reference(matcher, matcher.prepare(ccf[members]))
-        rest = np.setdiff1d(np.flatnonzero(valid), members)
-        step = max(HELD // matcher.lag.size, 1)
+    values = np.full((len(Match._fields), len(ccf)), np.nan)
+    flag = raised(Flag.NO_DATA, ~valid) | raised(Flag.NO_REFERENCE, reference is None)
+    if reference:
+        member = np.isin(time, reference.members)
+        values[:, member] = np.array(reference.match)[:, np.isin(reference.members, time)]
+        rest, step = np.flatnonzero(valid & ~member), max(HELD // matcher.lag.size, 1)
         for rows in (rest[first : first + step] for first in range(0, rest.size, step)):
-            found[:, rows] = matcher.match(matcher.prepare(ccf[rows]), reference)
-        flag = np.where(valid, _flags(matcher, Match(*found), min_coherence), flag)
-    match = Match(*found)
-    return {
-        "shift": match.shift,
-        "shift_std": match.error,
-        "stretch": match.dvv,
-        "coherence": match.coherence,
-        "flag": flag,
-    }
+            values[:, rows] = matcher.match(matcher.prepare(ccf[rows]), reference.trace)
+        flag = np.where(valid, _flags(matcher, Match(*values), min_coherence), flag)
+    shift, error, dvv, coherence, *_ = values
+    return dict(own_shift=shift, own_flag=flag, shift_std=error, stretch=dvv, coherence=coherence)
 
 
 def _flags(matcher: Matcher, match: Match, min_coherence: float) -> NDArray[np.int16]:
     alike = (match.coherence >= min_coherence) & (match.evidence >= LEAST_EVIDENCE)
     certain = (match.margin >= LEAST_MARGIN) & np.isfinite(match.error)
-    # Where the cycle is mostly in doubt, the few steps that look certain are so by chance.
-    certain &= 4 * np.count_nonzero(alike & certain) >= np.count_nonzero(alike)
     beyond = np.abs(match.shift) > matcher.max_shift + matcher.period / 2
     beyond |= np.abs(match.dvv) > matcher.max_stretch
     return (

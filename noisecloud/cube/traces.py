@@ -42,6 +42,7 @@ class Output(NamedTuple):
     long_name: str
     dtype: DTypeLike = np.float64
     attrs: Mapping[str, Any] = {}
+    hidden: bool = False
 
 
 def in_order(cube: Any, purpose: str) -> xr.Dataset:
@@ -155,6 +156,7 @@ class TraceJobs:
                 one.dtype,
                 described(one.units, one.long_name) | dict(one.attrs),
                 self.unit,
+                hidden=one.hidden,
             )
             for name, one in outputs.items()
         }

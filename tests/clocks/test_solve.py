@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import noisecloud as nc
-from noisecloud.clocks.solve import CONTRADICTED
+from noisecloud.clocks.solution import CONTRADICTED
 from noisecloud.cube.flags import Flag
 from tests.clocks.synthetic import BAND, LAG, codas, network, noise
 
