@@ -1,6 +1,9 @@
 """Results of `measure_dvv` as one table: a row for each pair and coda window, over time."""
 
-from typing import Any, NamedTuple
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,37 +11,97 @@ from numpy.typing import NDArray
 
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
+from noisecloud.core.plan import Call, Input, Job, Read, Times, runs
+from noisecloud.cube.traces import times_of
+from noisecloud.cube.weights import in_period
+from noisecloud.dvv.settings import DvvSettings
+from noisecloud.maps.grid import Array
+from noisecloud.maps.network import MapNetwork
+from noisecloud.maps.settings import MapSettings
 
 _DIMS = ("pair", "component", "time")
 _ALONG_PAIR = ("station_a", "station_b", "lag_min", "lag_max")
-_LOADED_BYTES = 200e6
+_VALUES = ("dvv", "dvv_error", "flag")
 
 
-class Measurements(NamedTuple):
-    """`values` has dvv and error (time, row), NaN where absent; `lags` is (row, 2), in s."""
+class Measurements:
+    """One or several results, joined over all their times. Only their labels are read here."""
 
-    values: xr.Dataset
-    positions: Positions
-    pairs: list[tuple[str, str]]
-    lags: NDArray[np.float64]
+    def __init__(self, measurements: Any, settings: MapSettings) -> None:
+        self.results = results = checked(measurements)
+        times = [result["time"].values for result in results]
+        self.time = times[0]
+        #: Where the steps of each result lie in `time`.
+        self._places = [np.arange(self.time.size)] * len(results)
+        if not all(np.array_equal(time, self.time) for time in times):
+            if not all(result.indexes["time"].is_unique for result in results):
+                raise InputError("map_dvv: a result has the same time twice. Drop the duplicates.")
+            self.time = np.unique(np.concatenate(times))
+            self._places = [np.searchsorted(self.time, time) for time in times]
+        self._inputs = [[Input.of(one[name]) for name in _VALUES if name in one] for one in results]
+        a, b, *lags = (np.concatenate([one[name] for one in results]) for name in _ALONG_PAIR)
+        pairs, windows = list(zip(map(str, a), map(str, b), strict=True)), np.column_stack(lags)
+        self.network = MapNetwork.of(_positions(results), pairs, 1.0 * windows, settings, "map_dvv")
+
+    def reference_steps(self) -> NDArray[np.intp]:
+        """Return the steps of the results' fixed references; all of them where one has none."""
+        found = [at[_in_reference(one)] for one, at in zip(self.results, self._places, strict=True)]
+        return np.unique(np.concatenate(found))
+
+    def read(self, run: slice) -> Call:
+        """Return the call that gives dv/v and its error, (2, time, row), for a run of steps."""
+        parts = []
+        for inputs, places in zip(self._inputs, self._places, strict=True):
+            own = slice(*np.searchsorted(places, [run.start, run.stop]).tolist())
+            reads = [Read(one, {"time": own}, margin=(0, 0)) for one in inputs]
+            parts.append(Call(_combined, run.stop - run.start, places[own] - run.start, *reads))
+        return Call(_joined, self.network.reached, parts)
+
+    def jobs(self, length: int, seconds: float, function: Callable, *args: Any) -> Iterator[Job]:
+        """Yield `function(dvv, error, *args)` for runs of `length` steps, at `seconds` a step."""
+        for run in runs(self.time.size, length):
+            call = Call(_at_steps, function, self.time[run], self.read(run), *args)
+            yield Job({"time": run}, call, seconds * (run.stop - run.start))
 
 
-def tabulate(measurements: Any) -> Measurements:
-    """Join one or several results over all their times, without the flagged values."""
+def _at_steps(steps: Times, function: Callable, time: NDArray, values: Array, *args: Any) -> Any:
+    # Times that are no dates, as a prediction may have, come as no steps.
+    chosen = np.isin(time, steps.astype("datetime64[ns]")) if steps.size else slice(None)
+    return function(*values[:, chosen], *args)
+
+
+def _combined(size: int, places: NDArray, dvv: Array, error: Array, flag: Any = 0) -> Array:
+    """Average each pair's components, which share a kernel, with weights of 1 / error²."""
+    good = np.isfinite(dvv) & np.isfinite(error) & (flag == 0)
+    weight = np.where(good & (error > 0), error, np.inf).astype(float) ** -2
+    total = weight.sum(axis=1)
+    # An error of zero marks a reference against itself, which counts only where it is alone.
+    weight = np.where(total[:, None] > 0, weight, good)
+    count = np.where(good.any(axis=1), weight.sum(axis=1), np.nan)
+    values = np.full((2, size, len(dvv)), np.nan)
+    values[0, places] = ((np.where(good, dvv, 0) * weight).sum(axis=1) / count).T
+    values[1, places] = ((total > 0) * count**-0.5).T
+    return values
+
+
+def _joined(reached: NDArray[np.bool_], parts: list[Array]) -> Array:
+    return np.where(reached, np.concatenate(parts, axis=2), np.nan)
+
+
+def _in_reference(result: xr.Dataset) -> NDArray[np.bool_] | slice:
+    """Select the steps of the periods that a result names as its reference, if it holds them."""
+    given = result.attrs.get("reference", ())
+    with contextlib.suppress(ValueError, TypeError, InputError):
+        periods = json.loads(given) if isinstance(given, str) else [list(given)]
+        each = (DvvSettings.model_validate({"reference": one}).reference for one in periods)
+        return np.any([in_period(times_of(result), period, "") for period in each], axis=0)
+    return slice(None)
+
+
+def checked(measurements: Any) -> list[xr.Dataset]:
+    """Return of each result what the maps need, as (pair, component, time) with rising times."""
     given = list(measurements) if isinstance(measurements, list | tuple) else [measurements]
-    results = [_checked(result) for result in given or [None]]
-    values = xr.concat([_combined(result) for result in results], "row", join="outer")
-    values = values.sortby("time").transpose("time", "row")
-    if values.nbytes < _LOADED_BYTES:
-        # The damping and the maps both read them: a lazy measurement is then made only once.
-        values = values.compute()
-    a, b, first, last = (
-        np.concatenate([result[name].values for result in results]) for name in _ALONG_PAIR
-    )
-    pairs = [(str(one), str(other)) for one, other in zip(a, b, strict=True)]
-    return Measurements(
-        values, _positions(results), pairs, np.column_stack([first, last]).astype(float)
-    )
+    return [_checked(result) for result in given or [None]]
 
 
 def _checked(result: Any) -> xr.Dataset:
@@ -57,30 +120,13 @@ def _checked(result: Any) -> xr.Dataset:
             f"map_dvv: dvv has the shape {dict(result['dvv'].sizes)}, and needs at least one value "
             f"along each of {_DIMS} and no other dimension. Check the selection."
         )
-    return result.assign_coords(
-        {
-            name: result[name].variable.set_dims({"pair": result.sizes["pair"]})
-            for name in _ALONG_PAIR
-        }
-    )
-
-
-def _combined(result: xr.Dataset) -> xr.Dataset:
-    """Average each pair's components, which share a kernel, with weights of 1 / error²."""
-    dvv, error = (result[name].variable.astype(float) for name in ("dvv", "dvv_error"))
-    good = np.isfinite(dvv + error)
-    if "flag" in result:
-        good = good & (result["flag"].variable == 0)
-    # An error of zero marks a reference against itself, which counts only where it is alone.
-    weight = (error.where(good & (error > 0)) ** -2).fillna(0)
-    total = weight.sum("component")
-    weight = weight.where(total > 0, good)
-    count = weight.sum("component")
-    mean = (dvv.where(good, 0) * weight).sum("component") / count.where(count > 0)
-    spread = (total.where(total > 0) ** -0.5).fillna(0).where(count > 0)
-    return xr.Dataset({"dvv": mean, "error": spread}, {"time": result["time"].values}).rename_dims(
-        pair="row"
-    )
+    for names, dims in ((_ALONG_PAIR, _DIMS[:1]), (_VALUES, _DIMS)):
+        sizes = {dim: result.sizes[dim] for dim in dims}
+        uneven = (name for name in names if name in result and result[name].dims != dims)
+        result = result.assign({name: result[name].variable.set_dims(sizes) for name in uneven})
+    timed = (name for name, one in result.variables.items() if "time" in one.dims)
+    result = result.drop_vars(set(timed) - {"time", *_VALUES})
+    return result if result.indexes["time"].is_monotonic_increasing else result.sortby("time")
 
 
 def _positions(results: list[xr.Dataset]) -> Positions:

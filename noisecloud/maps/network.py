@@ -11,16 +11,17 @@ from noisecloud.core.attributes import derive
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.geometry import Positions
 from noisecloud.core.projection import Projection, extent_around, grid_axes, grid_coords
-from noisecloud.maps.grid import MapGrid
-from noisecloud.maps.settings import GridSettings, ScatteringSettings
+from noisecloud.maps.grid import Array, MapGrid
+from noisecloud.maps.settings import GridSettings, MapSettings, ScatteringSettings
 
 log = logging.getLogger(__name__)
-Array = NDArray[np.float64]
 Gridded = TypeVar("Gridded", bound=GridSettings)
 
 MOST_NODES = 100_000
 # One gigabyte of kernels.
 MOST_WEIGHTS = 125_000_000
+# Each step factors a matrix of this size, in 200 MB.
+_MOST_UNKNOWNS = 5000
 # Beyond this many mean free paths, a length was given in kilometres.
 _MOST_SCATTERINGS = 2000
 
@@ -71,6 +72,9 @@ class MapNetwork:
                 f"{purpose}: with mean_free_path = {medium.mean_free_path:g} m, the coda would "
                 f"scatter more than {_MOST_SCATTERINGS} times. Give it in metres."
             )
+        if late := ["-".join(pairs[row]) for row in np.flatnonzero(~network.reached)]:
+            message = "%s leaves out %s: at velocity = %g m/s, the coda window ends before any wave"
+            log.warning(message, purpose, listed(late), medium.velocity)
         return network
 
     @property
@@ -125,6 +129,23 @@ class MapNetwork:
         axes = grid_axes(settings.extent or extent, spacing, most=MOST_NODES, purpose=self.purpose)
         return settings, self.grid(*axes)
 
+    def with_prior(self, settings: MapSettings) -> tuple[MapSettings, MapGrid]:
+        """Return what `with_grid` does, with the correlation length, for an inversion."""
+        settings, grid = self.with_grid(settings)
+        if min(grid.size, self.a.size) > _MOST_UNKNOWNS:
+            raise InputError(
+                f"{self.purpose}: {self.a.size:,} kernels on a grid of {grid.size:,} nodes, with "
+                "those around the map, are too large for memory: one of the two must be at most "
+                f"{_MOST_UNKNOWNS:,}. Raise spacing, narrow extent, or use fewer pairs."
+            )
+        length = settings.correlation_length or float(f"{self.resolved_length():.2g}")
+        if length < grid.spacing / 20:
+            log.warning(
+                f"{self.purpose}: with correlation_length = {length:g} m, nodes {grid.spacing:g} m "
+                "apart are not smoothed at all. Check that both are in metres"
+            )
+        return derive(settings, correlation_length=length), grid
+
     def grid(self, x: Array, y: Array) -> MapGrid:
         """Return the grid of a map with the nodes x and y, or say why it does not suit."""
         sites = self.sites
@@ -152,20 +173,9 @@ class MapNetwork:
 
         `rescale` removes the quadrature's error of about 0.1 % from kernels that sum to 1.
         """
-        medium, reached = self.medium, self.reached
-        if not reached.all():
-            labels = self.positions.labels
-            log.warning(
-                "%s leaves out %s: at velocity = %g m/s, the coda window ends before any wave",
-                self.purpose,
-                listed(
-                    f"{labels[self.a[row]]}-{labels[self.b[row]]}"
-                    for row in np.flatnonzero(~reached)
-                ),
-                medium.velocity,
-            )
+        medium = self.medium
         weights = np.zeros((self.a.size, grid.size))
-        for row in np.flatnonzero(reached):
+        for row in np.flatnonzero(self.reached):
             a, b = self.places[[self.a[row], self.b[row]]]
             first, last = medium.velocity * self.lags[row]
             weights[row] = grid.kernel(medium.kernel, a, b, (first, last), medium.mean_free_path)

@@ -117,7 +117,7 @@ def test_chunked_equals_whole_and_the_derived_settings_repeat_it(series, monkeyp
     assert (np.diff(whole["l_curve_misfit"]) <= 0).all()
     derived = {key: whole.attrs[key] for key in FIXED}
     xr.testing.assert_allclose(nc.map_dvv(series, **derived), whole, atol=1e-7)
-    monkeypatch.setattr("noisecloud.maps.measurements._LOADED_BYTES", 0)
+    monkeypatch.setattr("noisecloud.maps.mapping._LOADED_BYTES", 0)
     xr.testing.assert_allclose(nc.map_dvv(series.chunk(pair=7, time=9), **MEDIUM), whole, atol=1e-7)
 
 
