@@ -58,6 +58,7 @@ def _dataset(plan: Plan, token: str, *, at_once: bool) -> xr.Dataset:
     layout = plan.whole_layout
     arrays: dict[str, da.Array] = {}
     for part in plan.chain:
+        arrays |= dask.persist({name: arrays[name] for name in part.held})[0]
         # Chunks follow the workers' memory, and arrays with other chunks need other names.
         units = {name: (one.unit, one.chunk) for name, one in part.layout.variables.items()}
         graph = Graph(tokenize(token, units, part.needs), arrays)

@@ -298,6 +298,7 @@ class Plan:
     review: looks at the finished Dataset, to warn or to refuse it.
     head: what the ledger is to note, such as the axes in order of arrival.
     settings: with the derived defaults filled in, where the store is to freeze them.
+    held: earlier variables whose jobs the set-up needs all of, so that a lazy result keeps them.
     """
 
     layout: Layout
@@ -309,6 +310,7 @@ class Plan:
     review: Callable[[Any], None] | None = None
     head: Mapping[str, Any] = field(default_factory=dict)
     settings: Any = None
+    held: tuple[str, ...] = ()
 
     @property
     def chain(self) -> list["Plan"]:
