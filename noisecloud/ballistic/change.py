@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,10 @@ from noisecloud.ballistic.delays import DelayMeter
 from noisecloud.ballistic.fk import Bins, Waves, keep_mode, noise_gain
 from noisecloud.ballistic.picking import FEWEST_BINS
 from noisecloud.ballistic.sampling import LagSampling, in_band
+from noisecloud.ballistic.sections import Pairs, Sums, stacked
 from noisecloud.ballistic.settings import BallisticSettings, ModeSettings
 from noisecloud.ballistic.sharpening import Sharpening
+from noisecloud.core.plan import Times
 from noisecloud.dsp.regression import line_coefficients
 
 Array = NDArray[np.float64]
@@ -125,32 +127,47 @@ class ModeMonitor:
         return self.sharpening.apply(np.log(self.wavenumber / changed), error / changed)
 
 
-def measure_sections(sums: Array, monitors: Sequence[ModeMonitor]) -> Array:
-    """Measure sums over bins (time, bin, packed), as `sections` packs them.
+class Monitoring(NamedTuple):
+    """All that the jobs need of the reference."""
 
-    Returns (time, mode, frequency, 2 + bin): the change, its error and each bin's delay.
-    """
-    steps, bins, _ = sums.shape
-    result = np.full((steps, len(monitors), monitors[0].rows.size, 2 + bins), np.nan)
-    for step, packed in enumerate(sums):
+    pairs: Pairs
+    monitors: Sequence[ModeMonitor]
+
+
+def measure_sections(
+    steps: Times, monitoring: Monitoring, stack: float | None, parts: Sequence[Sums]
+) -> dict[str, Array]:
+    """Measure the stacks of `stack` s that end with `steps`, from sums over bins."""
+    monitors, (time, own) = monitoring.monitors, parts[-1]
+    # The change, its error and each bin's delay.
+    result = np.full((steps.size, len(monitors), monitors[0].rows.size, 2 + own.shape[1]), np.nan)
+    for step, packed in enumerate(stacked(steps, stack, parts)):
         held, spectra, distance, windows = unpack(packed)
         for index, monitor in enumerate(monitors):
             if held.size >= (FEWEST_BINS if monitor.waves else 1):
                 change, error, delay = monitor.section(spectra, distance, windows)
                 where = np.ix_(monitor.rows, np.r_[0, 1, 2 + held])
                 result[step, index][where] = np.vstack([change, error, delay]).T
-    return result
+    return {
+        "phase_change": result[..., 0],
+        "phase_change_error": result[..., 1],
+        "delay": result[..., 2:].astype(np.float32),
+        "step_windows": own[np.searchsorted(time, steps), :, -1].sum(axis=1),
+    }
 
 
-def measure_pairs(sums: Array, monitors: Sequence[ModeMonitor]) -> Array:
-    """Measure (time, pair, packed); return (time, pair, mode, frequency, 2): change and error."""
-    result = np.full((*sums.shape[:2], len(monitors), monitors[0].rows.size, 2), np.nan)
-    for step, packed in enumerate(sums):
+def measure_pairs(
+    steps: Times, monitoring: Monitoring, stack: float | None, sums: Sums
+) -> dict[str, Array]:
+    """Measure each pair's stacks of `stack` s that end with `steps`."""
+    monitors, stacks = monitoring.monitors, stacked(steps, stack, [sums])
+    result = np.full((*stacks.shape[:2], len(monitors), monitors[0].rows.size, 2), np.nan)
+    for step, packed in enumerate(stacks):
         held, spectra, distance, _ = unpack(packed)
         for index, monitor in enumerate(monitors):
             found = np.stack(monitor.pairs(spectra, distance), axis=-1)
             result[step, :, index][np.ix_(held, monitor.rows)] = found
-    return result
+    return {"pair_change": result[..., 0], "pair_change_error": result[..., 1]}
 
 
 def unpack(packed: Array) -> tuple[NDArray[np.intp], Array, Array, Array]:

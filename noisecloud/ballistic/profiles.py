@@ -1,138 +1,163 @@
-"""From the changes of phase velocity to profiles with depth, and to the fit of a load."""
+"""The plans from the changes of phase velocity to profiles with depth, and to a load's fit."""
 
 import logging
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from noisecloud.ballistic.change import ModeMonitor
+from noisecloud.ballistic.change import Monitoring
 from noisecloud.ballistic.depth import DepthGrid
 from noisecloud.ballistic.pressure import Diffusion, Load, effective_stress, fit_diffusion
-from noisecloud.ballistic.variables import labelled
+from noisecloud.ballistic.variables import MEASURED, labelled, to_fill
 from noisecloud.core.attributes import derive
 from noisecloud.core.errors import InputError
-from noisecloud.cube.weights import Times, in_period, moving_kernel, shares
+from noisecloud.core.plan import Call, Job, Layout, Plan, Prepared, Times, runs
+from noisecloud.cube.weights import in_period, moving_kernel, shares
 from noisecloud.dsp.least_squares import LeastSquares
 
 log = logging.getLogger(__name__)
 Array = NDArray[np.float64]
 
-#: The damping is chosen from no more than this many steps.
-SAMPLED_STEPS = 64
+KERNELS = ("averaged_kernel", "error_factor")
+_CHANGES = ("phase_change", "phase_change_error")
+_SOLVED = ("vs_change", "vs_change_error", "resolution", "predicted_change", "misfit_reduction")
+# The damping is chosen from no more than this many steps.
+_SAMPLED_STEPS = 64
 # The prior where nothing has changed, which then sets only the errors and the resolution.
 _IDLE_STD = 0.01
+# CPU seconds for each step, to solve it or to fit the load.
+_SECONDS = 2e-3
 
 
-class Profiles:
-    """The inversion of `measured` (time, mode, frequency, 2), each change beside its error.
+class _Inversion(NamedTuple):
+    """factor: (mode, frequency), on the errors. seen: likewise; 1, or NaN without a kernel."""
 
-    kernel: (datum, depth), averaged over frequency as the measurement averages.
-    settings: the grid's, with `model_std` filled in.
-    """
+    problem: LeastSquares
+    factor: Array
+    seen: Array
+    model_std: float
+    error_scale: float
 
-    def __init__(
-        self, grid: DepthGrid, monitors: Sequence[ModeMonitor], measured: da.Array
-    ) -> None:
-        self.grid, self.measured = grid, measured
-        kernel, factor = np.zeros(grid.kernel.shape), np.ones(grid.velocity.shape)
-        for index, monitor in enumerate(monitors):
-            average, factor[index, monitor.rows] = monitor.sharpening.remaining()
-            kernel[index, monitor.rows] = average @ grid.kernel[index, monitor.rows]
-        self.kernel, self.factor = kernel.reshape(factor.size, -1), factor.ravel()
-        self.problem = grid.problem(self.kernel)
-        steps = np.unique(np.linspace(0, len(measured) - 1, SAMPLED_STEPS).round().astype(int))
-        sample = measured[:0] if grid.settings.model_std else measured[steps]
-        self.damping = self.problem.choose_damping(*_data(sample.compute(), self.factor))
-        chosen = self.damping.model_std
-        self.settings = derive(grid.settings, model_std=_IDLE_STD if np.isnan(chosen) else chosen)
 
-    def variables(self) -> dict[str, Any]:
-        """Return the profiles, which are lazy, with the model, the kernels and the L-curve."""
-        grid, cells = self.grid, self.grid.depth.size
-        solved = self.measured.map_blocks(
-            _solve,
-            problem=self.problem,
-            factor=self.factor,
-            model_std=self.settings.model_std,
-            error_scale=self.damping.error_scale,
-            drop_axis=(2, 3),
-            chunks=(self.measured.chunks[0], (3 * cells + self.factor.size + 1,)),
-            meta=np.empty((0, 0)),
+def averaged_kernels(steps: Times, monitoring: Monitoring, kernel: Array) -> dict[str, Array]:
+    """Average `kernel` (mode, frequency, depth) over frequency as the measurement averages."""
+    averaged, factor = np.zeros(kernel.shape), np.ones(kernel.shape[:2])
+    for index, monitor in enumerate(monitoring.monitors):
+        average, factor[index, monitor.rows] = monitor.sharpening.remaining()
+        averaged[index, monitor.rows] = average @ kernel[index, monitor.rows]
+    return dict(zip(KERNELS, (averaged, factor), strict=True))
+
+
+def plan_profiles(changes: Plan, grid: DepthGrid) -> Plan:
+    """Plan the inversion of `changes` by runs of steps. The damping is the set-up."""
+    known = changes.layout
+    time, inputs = known.steps({}), [known.input(name) for name in _CHANGES]
+    sampled = np.unique(np.linspace(0, time.size - 1, _SAMPLED_STEPS).round().astype(int))
+    sample = [] if grid.settings.model_std else [one.read(time=sampled) for one in inputs]
+    setup = Call(_choose_damping, grid, *(known.input(name).read() for name in KERNELS), *sample)
+    length = known.variables["phase_change"].unit["time"]
+
+    def jobs() -> Iterator[Job]:
+        for run in runs(time.size, length):
+            call = Call(_solve, setup, time[run], *(one.around(time[run]) for one in inputs))
+            yield Job({"time": run}, call, _SECONDS * time[run].size)
+
+    layout = Layout(known.coords) | to_fill(_SOLVED, {"time": length})
+    layout |= labelled(
+        vs=grid.layers.vs[grid.layers.at(grid.depth)],
+        model_phase_velocity=grid.velocity,
+        kernel=grid.kernel,
+    )
+    needs = {"raise `depth_step`": 40 * grid.depth.size**2}
+    held = MEASURED if sample and sampled.size == time.size else ()
+    return Plan(layout, jobs, needs, setup, 0.1, previous=changes, held=held)
+
+
+def _choose_damping(grid: DepthGrid, kernel: Array, factor: Array, *sample: Array) -> Prepared:
+    """Choose the damping from a `sample` of the changes and their errors, unless it is given."""
+    problem = grid.problem(kernel.reshape(factor.size, -1))
+    change, error = sample or np.empty((2, 0, *factor.shape))
+    chosen, error_scale, curve = problem.choose_damping(*_data(change, error, factor))
+    model_std = derive(grid.settings, model_std=_IDLE_STD if np.isnan(chosen) else chosen).model_std
+    assert model_std
+    layout = Layout(attrs={"model_std": model_std, "error_scale": error_scale})
+    if curve.model_std.size:
+        layout |= labelled(
+            trial_std=curve.model_std, l_curve_misfit=curve.misfit, l_curve_norm=curve.norm
         )
-        predicted = solved[:, 3 * cells : -1] * np.where(self.kernel.any(axis=1), 1, np.nan)
-        variables = labelled(
-            depth=grid.depth,
-            vs=grid.layers.vs[grid.layers.at(grid.depth)],
-            model_phase_velocity=grid.velocity,
-            kernel=grid.kernel,
-            vs_change=solved[:, :cells],
-            vs_change_error=solved[:, cells : 2 * cells],
-            resolution=solved[:, 2 * cells : 3 * cells],
-            predicted_change=predicted.reshape(self.measured.shape[:3]),
-            misfit_reduction=solved[:, -1],
-        )
-        curve = self.damping.curve
-        if curve.model_std.size:
-            variables |= labelled(
-                trial_std=curve.model_std, l_curve_misfit=curve.misfit, l_curve_norm=curve.norm
-            )
-        return variables
-
-    def load_variables(self, load: Load, time: Times, windows: Array) -> dict[str, Any]:
-        """Fit the diffusion of `load` to the changes; `windows` (time,) weighs the steps.
-
-        The pressure passes through the same stack, reference and kernels as the data, so the fit
-        does not depend on the damping.
-        """
-        settings, depth = self.settings, self.grid.depth
-        data, error = _data(self.measured.compute(), self.factor)
-        if not np.nan_to_num(data).any():
-            raise InputError(
-                "monitor_ballistic: no change of phase velocity was measured, so there is nothing "
-                "to fit the load to. Leave `load` out, or use more steps and longer pairs."
-            )
-        # A step without data still has a pressure.
-        windows = windows + 1e-9
-        stacks = shares(moving_kernel(time, settings.stack), windows)
-        in_reference = windows * in_period(time, settings.reference, "reference")
-        diffusion = Diffusion(load, time)
-
-        def pressure(diffusivity: float) -> Array:
-            each = diffusion.pressure(depth, diffusivity)
-            return stacks @ each - np.average(each, axis=0, weights=in_reference)
-
-        # Steps that a stack shares with its neighbours are not counted again.
-        error *= np.sqrt(np.diff(stacks.indptr).mean())
-        trials = diffusion.trials(depth)
-        fit = fit_diffusion(
-            lambda c: pressure(c) @ self.kernel.T, data, error, trials, settings.diffusivity
-        )
-        self.settings = derive(settings, diffusivity=fit.diffusivity)
-        if not settings.diffusivity and not trials[1] < fit.diffusivity < trials[-2]:
-            log.warning("The diffusivity lies at the end of the search: the data do not fix it")
-        return labelled(
-            effective_pressure=pressure(fit.diffusivity),
-            diffusivity=fit.diffusivity,
-            diffusivity_error=fit.diffusivity_error,
-            stress_sensitivity=fit.sensitivity,
-            stress_sensitivity_error=fit.sensitivity_error,
-            stress_exponent=fit.sensitivity * effective_stress(self.grid.layers, depth),
-            trial_diffusivity=fit.trials,
-            load_misfit=fit.misfit,
-            load_misfit_reduction=fit.misfit_reduction,
-        )
-
-
-def _data(measured: Array, factor: Array) -> tuple[Array, Array]:
-    """Return the changes and their errors as (time, datum)."""
-    flat = measured.reshape(-1, factor.size, 2)
-    return flat[..., 0], flat[..., 1] * factor
+    seen = np.where(kernel.any(axis=-1), 1, np.nan)
+    inversion = _Inversion(problem, factor, seen, model_std, error_scale)
+    return Prepared(inversion, layout, learnt=(kernel, factor, model_std, error_scale))
 
 
 def _solve(
-    measured: Array, problem: LeastSquares, factor: Array, model_std: float, error_scale: float
-) -> Array:
-    return np.column_stack(problem.solve(*_data(measured, factor), model_std, error_scale))
+    steps: Times, inversion: _Inversion, time: Times, change: Array, error: Array
+) -> dict[str, Array]:
+    problem, factor, seen, *damping = inversion
+    rows = np.searchsorted(time, steps)
+    solved = problem.solve(*_data(change[rows], error[rows], factor), *damping)
+    solved = solved._replace(predicted=solved.predicted.reshape(-1, *seen.shape) * seen)
+    return dict(zip(_SOLVED, solved, strict=True))
+
+
+def plan_load(profiles: Plan, grid: DepthGrid, load: Load) -> Plan:
+    """Plan the fit of `load`. It ties all steps together, and so is a set-up with no jobs."""
+    known = profiles.whole_layout
+    time = known.steps({})
+    reads = [known.input(name).read() for name in (*KERNELS, *_CHANGES, "step_windows")]
+    setup = Call(_fit_load, grid, load, time, *reads)
+    needs = {"leave `load` out": 8 * reads[2].nbytes + 32 * time.size * grid.depth.size}
+    return Plan(Layout(), tuple, needs, setup, _SECONDS * time.size, profiles, held=MEASURED)
+
+
+def _fit_load(grid: DepthGrid, load: Load, time: Times, *arrays: Array) -> Prepared:
+    """Fit the diffusion of `load` to the changes.
+
+    The pressure passes through the same stack, reference and kernels as the data, so the fit
+    does not depend on the damping.
+    """
+    settings, depth = grid.settings, grid.depth
+    kernel, factor, change, error, windows = arrays
+    kernel = kernel.reshape(factor.size, -1)
+    data, error = _data(change, error, factor)
+    if not np.nan_to_num(data).any():
+        raise InputError(
+            "monitor_ballistic: no change of phase velocity was measured, so there is nothing "
+            "to fit the load to. Leave `load` out, or use more steps and longer pairs."
+        )
+    # A step without data still has a pressure.
+    windows = windows + 1e-9
+    stacks = shares(moving_kernel(time, settings.stack), windows)
+    in_reference = windows * in_period(time, settings.reference, "reference")
+    diffusion = Diffusion(load, time)
+
+    def pressure(diffusivity: float) -> Array:
+        each = diffusion.pressure(depth, diffusivity)
+        return stacks @ each - np.average(each, axis=0, weights=in_reference)
+
+    # Steps that a stack shares with its neighbours are not counted again.
+    error *= np.sqrt(np.diff(stacks.indptr).mean())
+    trials = diffusion.trials(depth)
+    fit = fit_diffusion(lambda c: pressure(c) @ kernel.T, data, error, trials, settings.diffusivity)
+    attrs = {"diffusivity": derive(settings, diffusivity=fit.diffusivity).diffusivity}
+    if not settings.diffusivity and not trials[1] < fit.diffusivity < trials[-2]:
+        log.warning("The diffusivity lies at the end of the search: the data do not fix it")
+    layout = labelled(
+        effective_pressure=pressure(fit.diffusivity),
+        diffusivity=fit.diffusivity,
+        diffusivity_error=fit.diffusivity_error,
+        stress_sensitivity=fit.sensitivity,
+        stress_sensitivity_error=fit.sensitivity_error,
+        stress_exponent=fit.sensitivity * effective_stress(grid.layers, depth),
+        trial_diffusivity=fit.trials,
+        load_misfit=fit.misfit,
+        load_misfit_reduction=fit.misfit_reduction,
+    )
+    return Prepared(None, layout | Layout(attrs=attrs))
+
+
+def _data(change: Array, error: Array, factor: Array) -> tuple[Array, Array]:
+    """Return the changes and their errors as (time, datum)."""
+    return change.reshape(-1, factor.size), (error * factor).reshape(-1, factor.size)

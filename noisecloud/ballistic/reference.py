@@ -7,17 +7,43 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from noisecloud.ballistic.change import ModeMonitor, unpack
+from noisecloud.ballistic.change import ModeMonitor, Monitoring, unpack
 from noisecloud.ballistic.fk import Bins, Waves, fk_power
 from noisecloud.ballistic.picking import FEWEST_BINS, Curve, pick_modes, trial_wavenumbers
 from noisecloud.ballistic.sampling import TAPER, LagSampling, in_band, margin
+from noisecloud.ballistic.sections import Pairs
 from noisecloud.ballistic.settings import BallisticSettings
 from noisecloud.ballistic.variables import labelled
+from noisecloud.core.attributes import derive
 from noisecloud.core.errors import InputError
+from noisecloud.core.plan import Layout, Prepared, runs
 from noisecloud.dsp.filters import band_gain
 
 log = logging.getLogger(__name__)
 Array = NDArray[np.float64]
+
+
+def prepare(
+    spectra: list[Array], distance: Array, bins: NDArray[np.intp], count: int, *more: Any
+) -> Prepared:
+    """Learn from the reference `spectra` of the runs of pairs, which lie in `count` bins.
+
+    more: the arguments of `Reference` that follow its sums.
+    """
+    pairs = Pairs(np.concatenate(spectra), distance, bins)
+    parts = (pairs.binned(pairs.reference[rows], rows, count) for rows in runs(bins.size, 2048))
+    reference = Reference(np.asarray(sum(parts)), *more)
+    used = (bins >= 0) & (bins <= reference.section.rows[-1])
+    log.info(
+        "The sections hold %d of %d pairs. Left out: those of no length, beyond max_distance, "
+        "or whose waves miss the lags",
+        np.count_nonzero(used),
+        used.size,
+    )
+    settings = derive(reference.settings, max_distance=float(np.ceil(distance[used].max())))
+    layout = reference.variables(count) | Layout(attrs={"max_distance": settings.max_distance})
+    pairs = pairs._replace(bins=np.where(used, bins, -1))
+    return Prepared(Monitoring(pairs, reference.monitors), layout)
 
 
 @dataclass
@@ -101,7 +127,7 @@ class Reference:
         ]
         self._report(modelled)
 
-    def variables(self, count: int) -> dict[str, Any]:
+    def variables(self, count: int) -> Layout:
         """Return the phase velocities, the section of `count` bins and its FK spectrum."""
         sampling, section = self.sampling, self.section
         band = (self.frequency[0], self.frequency[-1])

@@ -1,9 +1,13 @@
 """The dimensions, unit and meaning of each variable that `monitor_ballistic` gives."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from noisecloud.core.attributes import described
+from noisecloud.core.plan import Layout, Variable
 
+MEASURED = ("phase_change", "phase_change_error", "delay", "step_windows")
+PER_PAIR = ("pair_change", "pair_change_error")
 _VARIABLES = {
     "mode": ("mode", "1", "mode number, 0 for the fundamental"),
     "frequency": ("frequency", "Hz", "frequency"),
@@ -42,11 +46,30 @@ _VARIABLES = {
     "load_misfit": ("trial_diffusivity", "1", "share of the weighted squared phase_change left"),
     "load_misfit_reduction": ("", "1", "share of the weighted squared phase_change due to load"),
 }
+# These serve only the later plans.
+_HIDDEN = {
+    "step_windows": ("time", "1", "number of windows in the step's own section"),
+    "averaged_kernel": ("mode frequency depth", "1", "kernel, averaged as the wavelets average"),
+    "error_factor": ("mode frequency", "1", "factor on errors for the noise that they share"),
+}
 
 
-def labelled(**arrays: Any) -> dict[str, Any]:
-    """Give each array its dimensions and attributes, as xarray takes them."""
-    return {
-        name: (_VARIABLES[name][0].split(), values, described(*_VARIABLES[name][1:]))
-        for name, values in arrays.items()
-    }
+def labelled(**arrays: Any) -> Layout:
+    """Return the coordinates and small variables that have these values."""
+    coords, constants = dict[str, Any](), dict[str, Any]()
+    for name, values in arrays.items():
+        dims, *about = _VARIABLES[name]
+        (coords if dims == name else constants)[name] = dims.split(), values, described(*about)
+    return Layout(coords, constants=constants)
+
+
+def to_fill(names: Sequence[str], unit: Mapping[str, int]) -> Layout:
+    """Return the variables that jobs fill, in chunks of the lengths `unit`."""
+    variables = {}
+    for name in names:
+        dims, *about = (_VARIABLES | _HIDDEN)[name]
+        dtype = "float32" if name == "delay" else "float64"
+        variables[name] = Variable(
+            tuple(dims.split()), dtype, described(*about), unit, hidden=name in _HIDDEN
+        )
+    return Layout(variables=variables)

@@ -24,6 +24,8 @@ class Analysis:
     reads: the kind of group that is the stage's input, and the key that names it.
     many: whether that key lists several groups.
     also: settings that name a table of another kind, whose result stands in for the name.
+    growing: settings that name a file which may change without making any job stale, since only
+        the constants of a set-up depend on it.
     """
 
     package: str
@@ -32,6 +34,7 @@ class Analysis:
     reads: str = "correlations"
     many: bool = False
     also: tuple[str, ...] = ()
+    growing: tuple[str, ...] = ()
 
     def model(self) -> type[Settings]:
         """Return the class of its settings."""
@@ -47,7 +50,7 @@ ANALYSES = {
     "clocks": Analysis("clocks", "ClockSettings", "solve_clocks"),
     "dvv": Analysis("dvv", "DvvSettings", "measure_dvv", also=("clocks",)),
     "maps": Analysis("maps", "MapSettings", "map_dvv", reads="dvv", many=True),
-    "ballistic": Analysis("ballistic", "BallisticSettings", "monitor_ballistic"),
+    "ballistic": Analysis("ballistic", "BallisticSettings", "monitor_ballistic", growing=("load",)),
     "sources": Analysis("sources", "SourceSettings", "invert_sources"),
 }
 
@@ -76,8 +79,8 @@ class AnalysisTable:
         """All groups that it depends on."""
         return [*self.reads, *self.named.values()]
 
-    def _fingerprint(self, inputs: Any) -> str:
-        files = list(file_fingerprints(self.settings))
+    def _fingerprint(self, inputs: Any, without: tuple[str, ...] = ()) -> str:
+        files = list(file_fingerprints([one for key, one in self.settings if key not in without]))
         return fingerprint(plain(self.settings), files, inputs, __version__)
 
     def version(self, heads: Mapping[str, Mapping[str, Any]]) -> str:
@@ -103,4 +106,5 @@ class AnalysisTable:
             labels.append((timeless(labelled), opened[group].attrs))
             timeline += heads[group].get("timeline") or [[*ALWAYS, heads[group]["version"]]]
         head = {"version": self.version(heads)}
-        return ResultUpdate(plan, ledger, timeline, self._fingerprint(labels), head)
+        basis = self._fingerprint(labels, without=self.analysis.growing)
+        return ResultUpdate(plan, ledger, timeline, basis, head)
