@@ -1,6 +1,5 @@
 """The plans from the changes of phase velocity to profiles with depth, and to a load's fit."""
 
-import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from noisecloud.core.plan import Call, Job, Layout, Plan, Prepared, Times, runs
 from noisecloud.cube.weights import in_period, moving_kernel, shares
 from noisecloud.dsp.least_squares import LeastSquares
 
-log = logging.getLogger(__name__)
 Array = NDArray[np.float64]
 
 KERNELS = ("averaged_kernel", "error_factor")
@@ -142,8 +140,8 @@ def _fit_load(grid: DepthGrid, load: Load, time: Times, *arrays: Array) -> Prepa
     trials = diffusion.trials(depth)
     fit = fit_diffusion(lambda c: pressure(c) @ kernel.T, data, error, trials, settings.diffusivity)
     attrs = {"diffusivity": derive(settings, diffusivity=fit.diffusivity).diffusivity}
-    if not settings.diffusivity and not trials[1] < fit.diffusivity < trials[-2]:
-        log.warning("The diffusivity lies at the end of the search: the data do not fix it")
+    is_fixed = settings.diffusivity or trials[1] < fit.diffusivity < trials[-2]
+    doubt = "The diffusivity lies at the end of the search: the data do not fix it"
     layout = labelled(
         effective_pressure=pressure(fit.diffusivity),
         diffusivity=fit.diffusivity,
@@ -155,7 +153,7 @@ def _fit_load(grid: DepthGrid, load: Load, time: Times, *arrays: Array) -> Prepa
         load_misfit=fit.misfit,
         load_misfit_reduction=fit.misfit_reduction,
     )
-    return Prepared(None, layout | Layout(attrs=attrs))
+    return Prepared(None, layout | Layout(attrs=attrs), warnings=() if is_fixed else (doubt,))
 
 
 def _data(change: Array, error: Array, factor: Array) -> tuple[Array, Array]:

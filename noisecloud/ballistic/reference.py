@@ -1,6 +1,7 @@
 """The reference section, and what it fixes: dispersion curves, filters and distance ranges."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,7 +44,7 @@ def prepare(
     settings = derive(reference.settings, max_distance=float(np.ceil(distance[used].max())))
     layout = reference.variables(count) | Layout(attrs={"max_distance": settings.max_distance})
     pairs = pairs._replace(bins=np.where(used, bins, -1))
-    return Prepared(Monitoring(pairs, reference.monitors), layout)
+    return Prepared(Monitoring(pairs, reference.monitors), layout, warnings=reference.warnings)
 
 
 @dataclass
@@ -88,6 +89,8 @@ class Reference:
         whole = Section(rows, spectra[0].T, bins)
         self.section = self._arrived(whole)
         self.velocity, self.error = np.full((2, len(settings.modes), frequency.size), np.nan)
+        count, self.warnings = self.section.rows.size, list[str]()
+        few = f"the pairs fill only {count} distance bins of {settings.bin_width:g} m"
         given = settings.modes[0].phase_velocity is not None
         if given:
             self.velocity.T[:] = [mode.phase_velocity for mode in settings.modes]
@@ -95,8 +98,7 @@ class Reference:
             self.velocity[:] = modelled
         elif not self._enough:
             raise InputError(
-                f"monitor_ballistic: the pairs fill only {self.section.rows.size} distance bins of "
-                f"{settings.bin_width:g} m, and picking a phase velocity takes {FEWEST_BINS}. "
+                f"monitor_ballistic: {few}, and picking a phase velocity takes {FEWEST_BINS}. "
                 "Give each mode a phase_velocity, or give a `model`."
             )
         sampled = [
@@ -111,12 +113,9 @@ class Reference:
             waves = [curve.waves for curve in curves]
             self.velocity, self.error, _ = np.stack([c.at(frequency) for c in curves], axis=1)
         elif not given:
-            log.warning(
-                "phase_velocity is the model's and is not measured: the pairs fill only %d "
-                "distance bins of %g m, and picking takes %d",
-                self.section.rows.size,
-                settings.bin_width,
-                FEWEST_BINS,
+            self.warnings.append(
+                f"phase_velocity is the model's and is not measured: {few}, and picking takes "
+                f"{FEWEST_BINS}"
             )
         outside = ~np.array([in_band(mode, frequency) for mode in settings.modes])
         self.velocity[outside] = self.error[outside] = np.nan
@@ -125,7 +124,7 @@ class Reference:
             ModeMonitor.of(sampling, mode, settings, frequency, spectrum, bins, speed, fit)
             for mode, speed, fit in zip(settings.modes, sampled, waves, strict=True)
         ]
-        self._report(modelled)
+        self.warnings += self._doubts(modelled)
 
     def variables(self, count: int) -> Layout:
         """Return the phase velocities, the section of `count` bins and its FK spectrum."""
@@ -135,10 +134,8 @@ class Reference:
         traces, windows = np.full((count, lag.size), np.nan, np.float32), np.zeros(count, np.int64)
         gain = band_gain(sampling.frequency, band, sampling.nyquist)
         held = sampling.traces(section.spectrum.T * gain, lag)
-        traces[section.rows], windows[section.rows] = (
-            held / np.abs(held).max(),
-            section.bins.windows,
-        )
+        traces[section.rows] = held / np.abs(held).max()
+        windows[section.rows] = section.bins.windows
         variables = labelled(
             phase_velocity=self.velocity,
             phase_velocity_error=self.error,
@@ -195,7 +192,7 @@ class Reference:
             self.section, curves = longer, pick(longer)
         return curves
 
-    def _report(self, modelled: Array | None) -> None:
+    def _doubts(self, modelled: Array | None) -> Iterator[str]:
         """Say what cannot be measured, and where the model does not suit the data."""
         farthest = self.section.bins.distance[-1]
         for index, monitor in enumerate(self.monitors):
@@ -210,13 +207,11 @@ class Reference:
             for reason, where in gaps.items():
                 if where.any():
                     low, high = frequency[where][[0, -1]]
-                    log.warning("Mode %d from %.3g to %.3g Hz: %s", number, low, high, reason)
+                    yield f"Mode {number} from {low:.3g} to {high:.3g} Hz: {reason}"
             if modelled is not None:
                 off = np.nanmedian(np.abs(modelled[index, monitor.rows] / velocity - 1))
                 if off > 0.1:
-                    log.warning(
-                        "Mode %d: the model's phase velocity is %.0f %% off the data's, so depths "
-                        "may be wrong. Check the model and the mode's number",
-                        number,
-                        100 * off,
+                    yield (
+                        f"Mode {number}: the model's phase velocity is {100 * off:.0f} % off the "
+                        "data's, so depths may be wrong. Check the model and the mode's number"
                     )

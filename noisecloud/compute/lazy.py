@@ -65,6 +65,8 @@ def _dataset(plan: Plan, token: str, *, at_once: bool) -> xr.Dataset:
         if part.setup:
             prepared = _set_up(part.setup, Graph(graph.token, arrays))
             layout |= prepared.layout
+            for warning in prepared.warnings:
+                log.warning("%s", warning)
             key = f"set-up-{graph.token}"
             graph.tasks[key], graph.known = (
                 DataNode(key, prepared.value),

@@ -239,11 +239,13 @@ class Prepared(NamedTuple):
     layout: the attributes, coordinates and constants that were not known before.
     learnt: numbers and arrays that decide `value`. Stored results stay for as long as these are
         the same. Left out: for as long as the data that the set-up read are the same.
+    warnings: for the user's log, since that of a worker is not seen.
     """
 
     value: Any
     layout: Layout = Layout()
     learnt: Any = None
+    warnings: Sequence[str] = ()
 
 
 @dataclass(slots=True)

@@ -77,11 +77,12 @@ def traced_call(function: Callable[..., Any], *args: Any) -> Traced:
     return inputs._replace(value=function(*inputs.value))
 
 
-def summary_of(prepared: Traced) -> tuple[Layout, str]:
-    """Return what a set-up adds to the layout, and the fingerprint of its content."""
+def summary_of(prepared: Traced) -> tuple[Layout, str, Sequence[str]]:
+    """Return what a set-up adds to the layout, the fingerprint of its content, and its warnings."""
     learnt = prepared.value.learnt
     sums = [prepared.whole, prepared.by_step]
-    return prepared.value.layout, fingerprint(sums if learnt is None else learnt)
+    content = fingerprint(sums if learnt is None else learnt)
+    return prepared.value.layout, content, prepared.value.warnings
 
 
 def value_of(prepared: Traced, content: str) -> Traced:

@@ -1,5 +1,6 @@
 """The steps by which a plan's group gets from one state that readers may see to the next."""
 
+import logging
 import uuid
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -23,6 +24,8 @@ from noisecloud.store.rounds import (
     reads_of,
 )
 from noisecloud.store.steps import TracingGraph, summary_of, traced_call, value_of
+
+log = logging.getLogger(__name__)
 
 #: What in a head, beside its blocks, decides what `open_dataset` shows.
 _SHOWN = ("arrays", "extent", "hidden", "emptied")
@@ -171,7 +174,10 @@ class ResultUpdate:
         assert plan.setup
         graph = TracingGraph(uuid.uuid4().hex, earlier)
         key = graph.add("set-up", traced_call, plan.setup.function, *plan.setup.args)
-        held, (layout, content) = runner.hold(graph.tasks, key, summary_of, plan.setup_seconds)
+        held, summary = runner.hold(graph.tasks, key, summary_of, plan.setup_seconds)
+        layout, content, warnings = summary
+        for warning in warnings:
+            log.warning("%s: %s", self.ledger.group, warning)
         read, stored = self._stored_content(number, plan.setup, inputs)
         # Another machine may round otherwise, which is no reason to move the past.
         content = stored or content

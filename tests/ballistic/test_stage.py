@@ -109,3 +109,8 @@ def test_a_lazy_result_does_not_read_again_what_the_damping_needed(small, cube, 
     summed = counted(monkeypatch, sections.Pairs, "binned", 1)
     assert result.compute().vs_change.notnull().all()
     assert not summed
+
+
+def test_a_run_passes_on_the_warnings_of_the_reference(small, cube, tmp_path, caplog):
+    run(tmp_path, small, cube.isel(time=[0, 1], pair=[int(small.distance.argmax())]), "")
+    assert "ballistic/main: phase_velocity is the model's" in caplog.text
