@@ -180,15 +180,11 @@ class Store:
         """
         start = self._path(folder) + "/"
         with self.explaining():
-            keys = [path.removeprefix(start) for path in self._fs.find(start)]
-            keys = [key for key in keys if key != but and not key.endswith(".partial")]
             if self.local:
-                for key in keys:
-                    os.makedirs(os.path.dirname(self._path(key)), exist_ok=True)
-                    os.replace(start + key, self._path(key))
-            elif keys:
-                targets = [self._path(key) for key in keys]
-                self._fs.copy([start + key for key in keys], targets, on_error="raise")
+                _move_into(Path(start), Path(self.name), Path(start, but))
+            elif paths := [path for path in self._fs.find(start) if path != start + but]:
+                targets = [self._path(path.removeprefix(start)) for path in paths]
+                self._fs.copy(paths, targets, on_error="raise")
         self.delete_folder(folder)
 
     def exists(self) -> bool:
@@ -237,3 +233,12 @@ def checked_group(group: str) -> str:
             "letters, digits, - and _."
         )
     return group
+
+
+def _move_into(folder: Path, target: Path, but: Path) -> None:
+    """Move the contents of a folder into another; a folder that is new there moves in one step."""
+    for path in sorted(folder.glob("*")):
+        if path.is_dir() and (target / path.name).is_dir():
+            _move_into(path, target / path.name, but)
+        elif path != but and path.suffix != ".partial":
+            path.replace(target / path.name)

@@ -23,17 +23,19 @@ def test_the_plan_is_what_a_run_then_does(tmp_path):
     assert int(tasks) == 6
     assert parse_bytes(read) == pytest.approx(archive, rel=0.1)
     assert parse_bytes(written) == pytest.approx(6 * 86400 * 4, rel=0.01)
-    assert plan["dvv/main"] == ["to compute"]
 
     site.configure()
     site.run()
     stamps, after = site.stamps(), rows(site)
     cube = site.open().ccf.nbytes
     assert parse_bytes(plan["correlations/main"][2]) == pytest.approx(cube, rel=0.01)
+    result = sum(one.nbytes for one in site.open("dvv/main").values())
+    assert parse_bytes(plan["dvv/main"][1]) == pytest.approx(cube, rel=0.05)
+    assert parse_bytes(plan["dvv/main"][2]) == pytest.approx(result, rel=0.01)
     for group in ("waveforms", "correlations/main", "dvv/main"):
         assert after[group] == ["up to date"]
     site.record("A", 2)
-    assert rows(site)["dvv/main"] == ["to compute"]
+    assert rows(site)["dvv/main"][0] == "2"
     assert site.stamps() == stamps
 
 

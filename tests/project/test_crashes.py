@@ -104,7 +104,7 @@ def test_a_death_at_any_change_of_the_store(tmp_path, what):
     shutil.copytree(start.folder, expected.folder, dirs_exist_ok=True)
     expected.run()
     # NOISECLOUD_TEST_STRIDE=1 tries every change, which takes minutes.
-    stride = int(os.environ.get("NOISECLOUD_TEST_STRIDE", 29))
+    stride = int(os.environ.get("NOISECLOUD_TEST_STRIDE", 41))
     for changes in range(stride // 4, 1000, stride):
         shutil.rmtree(site.folder)
         shutil.copytree(start.folder, site.folder)

@@ -9,6 +9,7 @@ from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.store.location import Store
 from noisecloud.store.lock import Lock, holder
 from noisecloud.store.writer import writing
+from tests.project.growing import Growing
 
 
 def test_of_many_conditional_writes_one_wins(s3):
@@ -55,3 +56,37 @@ def test_a_server_that_is_down_is_a_message(s3, monkeypatch):
         )
         with pytest.raises(NoisecloudError, match="cannot be reached"):
             store.exists()
+
+
+@pytest.mark.parametrize("change", ["a new day", "other settings"])
+def test_in_a_bucket_readers_find_the_old_result_or_the_new(tmp_path, s3, monkeypatch, change):
+    store = f"s3://test/results-{change[0]}"
+    project = Growing(tmp_path, ["dvv"], store).grow(6).run()
+    old = project.open("dvv")
+    project.grow(7) if change == "a new day" else Growing(
+        tmp_path, ["dvv"], store, dvv="keep_similarity = true"
+    )
+    seen, move_up, delete_folder = [], Store.move_up, Store.delete_folder
+
+    def look_and_delete(self, key):
+        delete_folder(self, key)
+        seen.append(project.open("dvv"))
+
+    def move_half_and_die(self, folder, but):
+        paths = [path for path in self._fs.find(self._path(folder)) if not path.endswith(but)]
+        for path in paths[::2]:
+            self._fs.mv(path, path.replace(f"/{folder}", "", 1))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Store, "delete_folder", look_and_delete)
+    monkeypatch.setattr(Store, "move_up", move_half_and_die)
+    with pytest.raises(KeyboardInterrupt):
+        project.run()
+    torn = project.open("dvv")
+    monkeypatch.setattr(Store, "move_up", move_up)
+    new = project.run().open("dvv")
+    assert torn.identical(new)
+    assert not new.identical(old)
+    assert all(one.identical(old) or one.identical(new) for one in seen)
+    assert seen[0].identical(old)
+    assert not Store(store).names("ledger/dvv/main/next.draft")
