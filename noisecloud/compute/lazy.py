@@ -63,7 +63,7 @@ def _dataset(plan: Plan, token: str, *, at_once: bool) -> xr.Dataset:
         units = {name: (one.unit, one.chunk) for name, one in part.layout.variables.items()}
         graph = Graph(tokenize(token, units, part.needs), arrays)
         if part.setup:
-            prepared = _set_up(part.setup, Graph(graph.token, arrays))
+            prepared: Prepared = delayed(part.setup, Graph(graph.token, arrays)).compute()
             layout |= prepared.layout
             for warning in prepared.warnings:
                 log.warning("%s", warning)
@@ -72,10 +72,17 @@ def _dataset(plan: Plan, token: str, *, at_once: bool) -> xr.Dataset:
                 DataNode(key, prepared.value),
                 {part.setup: TaskRef(key)},
             )
-        made = _arrays(part, graph)
-        arrays |= dask.persist(made)[0] if at_once and part is not plan else made
+        arrays |= _arrays(part, graph)
+        if at_once and part is not plan:
+            arrays |= dask.persist(_due(part.layout, arrays))[0]
     shown = {name: arrays[name] for name, one in layout.variables.items() if not one.hidden}
-    return as_dataset(layout, dask.compute(shown)[0] if at_once else shown)
+    return as_dataset(layout, shown | (dask.compute(_due(layout, shown))[0] if at_once else {}))
+
+
+def _due(layout: Layout, arrays: Mapping[str, da.Array]) -> dict[str, da.Array]:
+    """Return those of `arrays` that belong to `layout` and are not deferred."""
+    names = [name for name, one in layout.variables.items() if not one.deferred]
+    return {name: arrays[name] for name in names if name in arrays}
 
 
 def as_dataset(layout: Layout, values: Mapping[str, Any]) -> xr.Dataset:
@@ -87,10 +94,11 @@ def as_dataset(layout: Layout, values: Mapping[str, Any]) -> xr.Dataset:
     return xr.Dataset({**variables, **layout.constants}, layout.coords, layout.attrs)
 
 
-def _set_up(call: Call, graph: Graph) -> Prepared:
+def delayed(call: Call, graph: Graph) -> Delayed:
+    """Return a call as a Dask collection, with its tasks added to `graph`."""
     key = graph.add("prepare", call.function, *call.args)
     layers = HighLevelGraph.from_collections(key[0], graph.tasks, list(graph.arrays.values()))
-    return Delayed(key, layers, layer=key[0]).compute()
+    return Delayed(key, layers, layer=key[0])
 
 
 def _arrays(plan: Plan, graph: Graph) -> dict[str, da.Array]:

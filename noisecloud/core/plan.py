@@ -59,6 +59,7 @@ class Variable:
     chunk: smaller lengths inside a unit, which a reader can fetch alone.
     hidden: it serves only the next plan, and is no part of the result.
     sparse: a unit that holds only NaN is not stored.
+    deferred: it is so large that even a function which computes at once leaves it lazy.
     """
 
     dims: tuple[str, ...]
@@ -68,6 +69,7 @@ class Variable:
     chunk: Mapping[str, int] = field(default_factory=dict)
     hidden: bool = False
     sparse: bool = False
+    deferred: bool = False
 
     @property
     def fill(self) -> float:
@@ -149,9 +151,12 @@ class Input:
 
     @classmethod
     def of(cls, array: Any) -> Self:
-        """Take a DataArray whose times rise, whether it is in memory, in a store or in Dask."""
+        """Take a DataArray whose times rise, whether it is in memory, in a store or in Dask.
+
+        One whose encoding names a variable under "earlier" stands for that of an earlier plan.
+        """
         time = _nanoseconds(array["time"].values) if "time" in array.dims else None
-        return cls(array.variable, dict(array.sizes), array.dtype, time)
+        return cls(array.encoding.get("earlier", array.variable), dict(array.sizes), array.dtype, time)
 
     def read(self, **region: slice | NDArray[np.intp]) -> "Read":
         """Return a part on which all of a job's values depend."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from noisecloud.core.errors import require
+from noisecloud.core.errors import InputError, require
 from noisecloud.dsp.filters import ramp
 from noisecloud.sources.green import Array, Fields, MapGeometry
 
@@ -154,6 +154,9 @@ def _build(
     shape: tuple[int, int], aspect: float, steps: int, stride: int, snapshots: int
 ) -> tuple[Any, dict[str, Any]]:
     dv = devito()
+    from codepy import CompileError
+    from pytools.prefork import ExecError
+
     dv.configuration["log-level"] = "WARNING"
     y, x = (
         dv.SpaceDimension(name, spacing=dv.Constant(name=f"h_{name}", value=value))
@@ -181,5 +184,12 @@ def _build(
         dv.Eq(py.forward, ((1 - zy / 2) * py + (zx - zy) * middle.dyc) / (1 + zy / 2)),
     ]
     operator = dv.Operator(equations, subs=grid.spacing_map, language="C")
-    operator.cfunction  # noqa: B018 (compiles it, while the lock is held)
+    try:
+        operator.cfunction  # noqa: B018 (compiles it, while the lock is held)
+    except (ExecError, CompileError) as error:
+        raise InputError(
+            f'medium = "acoustic" needs a working C compiler on every worker: {error}. Install '
+            "gcc and the C library's headers (on Debian: apt install gcc libc6-dev), or give "
+            "velocity as one number."
+        ) from None
     return operator, {f.name: f for f in (u, px, py, speed2, point, zy, zx, pulse, saved)}

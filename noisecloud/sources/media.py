@@ -1,15 +1,15 @@
-"""The three media behind one interface: their speeds, and their Green's functions as tasks."""
+"""The three media behind one interface: their speeds, and their Green's functions as calls."""
 
 import logging
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
-from dask import delayed
 
+from noisecloud.compute.memory import machine_memory
 from noisecloud.core.attributes import described
 from noisecloud.core.errors import InputError
+from noisecloud.core.plan import Call
 from noisecloud.core.projection import Projection
 from noisecloud.layers.model import read_model
 from noisecloud.layers.waves import Layers, Mode, require_mode, solve_mode
@@ -23,21 +23,15 @@ log = logging.getLogger(__name__)
 LAYER_UNITS = {"thickness": "m", "vp": "m/s", "vs": "m/s", "density": "kg/m3"}
 # Updates of a node in one simulation: about an hour's work.
 MOST_UPDATES = 1e12
-# Bytes that any machine can spare.
-MODEST = 5e8
 
 
-def check_memory(needed: float, what: str, fix: str) -> None:
-    """Refuse to take more than half of this machine's memory; `needed` is in bytes."""
-    if needed < MODEST:
-        return
-    from distributed.system import memory_limit  # slow to import, but knows a container's limit
-
-    limit = memory_limit() / 2
+def check_memory(needed: float, what: str, fix: str, worker: int = 0) -> None:
+    """Refuse to take more bytes than half of this machine has, and than a `worker` has."""
+    limit = max(machine_memory() / 2, worker)
     if not needed <= limit:
         raise InputError(
-            f"{what} would take {needed / 1e9:.3g} GB, too large for memory: the limit is half of "
-            f"this machine's, {limit / 1e9:.3g} GB. {fix}"
+            f"{what} would take {needed / 1e9:.3g} GB, too large for memory: the limit here is "
+            f"{limit / 1e9:.3g} GB. {fix}"
         )
 
 
@@ -61,9 +55,9 @@ class Uniform:
     def speeds(self, band: tuple[float, float]) -> Speeds:
         return Speeds(self.velocity / band[1], self.velocity, self.velocity)
 
-    def green(self, layout: MapGeometry, frequency: Array) -> Any:
+    def green(self, layout: MapGeometry, frequency: Array) -> Call:
         wavenumber = 2 * np.pi * frequency / self.velocity
-        return delayed(partial(Cylindrical, layout, wavenumber, np.full(frequency.size, 0.25)))()
+        return Call(Cylindrical, layout, wavenumber, np.full(frequency.size, 0.25))
 
     def variables(self) -> dict[str, Any]:
         return {"velocity": ((), self.velocity, described("m/s", "wave speed"))}
@@ -85,7 +79,7 @@ class Layered:
         group = [mode.group_velocity for mode in modes]
         return Speeds(modes[-1].phase_velocity / band[1], min(group), max(group))
 
-    def green(self, layout: MapGeometry, frequency: Array) -> Any:
+    def green(self, layout: MapGeometry, frequency: Array) -> Call:
         phase, group, energy, ellipticity = np.transpose(
             [
                 (mode.phase_velocity, mode.group_velocity, mode.energy, mode.ellipticity)
@@ -93,9 +87,7 @@ class Layered:
             ]
         )
         wavenumber, amplitude = 2 * np.pi * frequency / phase, 0.25 / (phase * group * energy)
-        return delayed(
-            partial(Cylindrical, layout, wavenumber, amplitude, ellipticity, self.force)
-        )()
+        return Call(Cylindrical, layout, wavenumber, amplitude, ellipticity, self.force)
 
     def variables(self) -> dict[str, Any]:
         return {
@@ -121,7 +113,7 @@ class Acoustic:
         north = abs(layout.station_y[:, None] - layout.y[[0, -1]]).max(axis=1)
         return float(np.hypot(east, north).max() / self.velocity.values.min())
 
-    def green(self, layout: MapGeometry, frequency: Array) -> Any:
+    def green(self, layout: MapGeometry, frequency: Array) -> Call:
         acoustic.devito()
         speeds = self.speeds((frequency[0], frequency[-1]))
         mesh = acoustic.Mesh.around(layout, speeds.wavelength)
@@ -146,13 +138,10 @@ class Acoustic:
         snapshots = 4 * frequency[-1] * duration + 50
         check_memory(kept + 8 * cells * snapshots, "The simulated wavefields", fix)
         velocity = self.velocity.at(mesh.x[None, :], mesh.y[:, None])
-        simulation = delayed(
-            partial(acoustic.Simulation, mesh, velocity, step, duration, frequency)
-        )()
-        places = zip(layout.station_x, layout.station_y, strict=True)
-        return delayed(SimulatedGreen)(
-            [delayed(acoustic.Simulation.run)(simulation, *at) for at in places]
-        )
+        simulation = acoustic.Simulation(mesh, velocity, step, duration, frequency)
+        places = enumerate(zip(layout.station_x, layout.station_y, strict=True))
+        fields = [Call(simulation.run, *at, key=("simulation", row)) for row, at in places]
+        return Call(SimulatedGreen, fields, nbytes=int(kept + 8 * cells * snapshots))
 
     def variables(self) -> dict[str, Any]:
         x, y, values = self.velocity

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import uuid
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
@@ -13,6 +14,8 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from noisecloud.compute.graph import Graph
+from noisecloud.compute.lazy import delayed
 from noisecloud.core.attributes import derive, provenance
 from noisecloud.core.axes import is_even
 from noisecloud.core.errors import InputError
@@ -113,17 +116,17 @@ def model_spectra(
     )
     maps = maps.reshape(-1, *maps.shape[-2:])
     size = int(np.clip(CHUNK // (8 * nodes), 1, 16))
-    blocks = as_dask(maps, (size, -1, -1)).to_delayed().ravel()
+    blocks = _as_dask(maps, (size, -1, -1)).to_delayed().ravel()
     with threadpool_limits(1):
         dask.compute(*map(dask.delayed(_check_maps), blocks))
-        green = medium.green(layout, frequency)
+        green = delayed(medium.green(layout, frequency), Graph(uuid.uuid4().hex, {}))
         task = dask.delayed(partial(_spectra, traces))
         spectra = np.concatenate(dask.compute(*(task(green, block) for block in blocks)), axis=1)
     spectra *= layout.cell_area * power[..., None]
     return spectra.reshape(*spectra.shape[:2], -1)
 
 
-def as_dask(array: Any, chunks: tuple[int, ...]) -> da.Array:
+def _as_dask(array: Any, chunks: tuple[int, ...]) -> da.Array:
     """Return a numpy or Dask array in these chunks, without hashing its values."""
     if isinstance(array, da.Array):
         return array.rechunk(chunks)
@@ -136,7 +139,7 @@ def expand(spectra: Array, matrix: Array, components: int) -> Any:
     pair_bytes = 8 * spectra[0, ..., 0].size * matrix.shape[1]
     if pair_bytes * len(spectra) <= EAGER:
         return spectra @ matrix
-    lazy = as_dask(spectra, (max(CHUNK // pair_bytes, 1), -1, -1, -1))
+    lazy = _as_dask(spectra, (max(CHUNK // pair_bytes, 1), -1, -1, -1))
     chunks = (*lazy.chunks[:3], matrix.shape[1])
     return lazy.map_blocks(partial(_times_matrix, matrix), chunks=chunks, meta=np.empty((0,) * 4))
 

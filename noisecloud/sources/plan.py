@@ -1,6 +1,5 @@
 """The inversion's grid, basis, frequencies and windows: their defaults, and what is refused."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ from noisecloud.core.attributes import derive
 from noisecloud.core.axes import is_even
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
+from noisecloud.core.plan import Call
 from noisecloud.core.projection import Projection, extent_around, grid_axes
 from noisecloud.cube.defaults import check_band
 from noisecloud.dsp.filters import band_gain, band_support
@@ -28,8 +28,6 @@ from noisecloud.sources.inputs import (
 from noisecloud.sources.settings import SourceSettings
 from noisecloud.sources.synthesis import ModelledTraces, harmonics, list_traces
 
-log = logging.getLogger(__name__)
-
 RING_FUNCTIONS = 72
 WIDTH = 0.8
 # Direct waves end this many inverse bandwidths after an arrival that is a tenth late.
@@ -42,6 +40,7 @@ class SourceSetup:
     """All that is fixed before the work. `settings` has its derived defaults filled in.
 
     kept: the lags that are read. spectrum: the one given, times the band's gain, at `frequency`.
+    green: gives the Green's functions. needs: as in `Plan.needs`, to hold and solve the problem.
     """
 
     settings: SourceSettings
@@ -56,6 +55,8 @@ class SourceSetup:
     period: float
     frequency: Array
     spectrum: Array | None
+    green: Call
+    needs: dict[str, int]
 
 
 def paired_stations(dataset: xr.Dataset) -> tuple[list[str], Any, Any]:
@@ -66,8 +67,8 @@ def paired_stations(dataset: xr.Dataset) -> tuple[list[str], Any, Any]:
     return labels.tolist(), a, b
 
 
-def make_plan(cube: xr.Dataset, settings: SourceSettings) -> SourceSetup:
-    """Plan the inversion of a cube from `survey.select_traces`."""
+def set_up(cube: xr.Dataset, sample: Array, settings: SourceSettings, memory: int) -> SourceSetup:
+    """Fix the inversion of a cube from `survey.select_traces`, by its labels and its `sample`."""
     labels, a, b = paired_stations(cube)
     positions = Positions.of(cube) if "station" in cube.dims else Positions((), {})
     positions.select(labels).require("invert_sources")
@@ -88,7 +89,7 @@ def make_plan(cube: xr.Dataset, settings: SourceSettings) -> SourceSetup:
 
     if settings.band:
         check_band(settings.band, cube, lag, "invert_sources")
-    band, shape = _band(cube, settings, nyquist)
+    band, shape = _band(cube, sample, settings, nyquist)
     speeds = medium.speeds(band)
     typical = np.sqrt(speeds.slowest * speeds.fastest)
     why = f", for waves to go {distance.max():.4g} m at {typical:.4g} m/s"
@@ -112,10 +113,12 @@ def make_plan(cube: xr.Dataset, settings: SourceSettings) -> SourceSetup:
     media.check_spacing(basis.x[1] - basis.x[0], speeds, band[1], "lower the band")
     layout = MapGeometry(basis.x, basis.y, east, north)
     traces = list_traces(a, b, components if settings.kind == "layered" else None, layout)
-    _check_size(cube, settings, basis, traces, frequency.size, windows.lag.size)
+    needs = _needs(basis, traces, frequency.size, windows.lag.size, memory)
+    green = medium.green(layout, frequency)
+    needs["use a smaller or coarser velocity map"] = green.nbytes
     settings = derive(settings, damping=_rounded(np.sqrt(0.7 / basis.size)))
     given = None if settings.spectrum is None else spectrum
-    parts = (medium, layout, basis, traces, windows, kept, period, frequency, given)
+    parts = (medium, layout, basis, traces, windows, kept, period, frequency, given, green, needs)
     return SourceSetup(settings, positions, projection, *parts)
 
 
@@ -133,15 +136,14 @@ def _check_lags(lag: Array, needed: float, why: str) -> None:
 
 
 def _band(
-    cube: xr.Dataset, settings: SourceSettings, nyquist: float
+    cube: xr.Dataset, sample: Array, settings: SourceSettings, nyquist: float
 ) -> tuple[tuple[float, float], Spectrum]:
     """Return the band, and the spectrum that was given or else that of the traces."""
     filtered = cube.attrs.get("band", 0)
     given = None if settings.spectrum is None else read_spectrum(settings.spectrum)
     if given and len(given.power) > 1:
         raise InputError("spectrum must not depend on time. Leave it out to estimate each step's.")
-    found = survey.signal_spectrum(survey.mean_colour(cube))
-    shape = given or found
+    shape = given or survey.signal_spectrum(survey.mean_colour(sample, cube["lag"].values))
     return settings.band or survey.default_band(shape, nyquist, filtered), shape
 
 
@@ -219,16 +221,11 @@ def _basis(
     return settings, GridBasis(x, y, apart, width)
 
 
-def _check_size(
-    cube: xr.Dataset,
-    settings: SourceSettings,
-    basis: Basis,
-    traces: ModelledTraces,
-    frequencies: int,
-    lags: int,
-) -> None:
-    count, steps, size = len(traces.a), cube.sizes["time"], basis.size
-    fix = "Raise basis_spacing or spacing, narrow extent or band, or select fewer pairs or steps."
+def _needs(
+    basis: Basis, traces: ModelledTraces, frequencies: int, lags: int, memory: int
+) -> dict[str, int]:
+    """Return the bytes that a worker holds, under their advice. Refuse far too many."""
+    count, size = len(traces.a), basis.size
     if size > MOST_FUNCTIONS:
         raise InputError(
             f"A basis of {size:,} Gaussians is too large for memory and time: the limit is "
@@ -238,9 +235,8 @@ def _check_size(
     fields = basis.nodes.size * (80 * channels + 40 * size * isinstance(basis, RingBasis))
     tensor = 8 * frequencies * size * (count + 2 * min(count, 300))
     work = 60 * size**2 + count * (16 * size + 100 * lags)
-    kept = (
-        8 * frequencies * (2 * settings.predicted + 4 * settings.kernels + 2 * bool(settings.bias))
-    )
-    results = 2 * steps * (16 * size + count * (48 + kept))
+    needed = int(tensor + max(fields, work))
     what = f"Inverting {count:,} traces at {frequencies:,} frequencies for {size:,} Gaussians"
-    media.check_memory(float(tensor) + max(fields, work) + results, what, fix)
+    fix = "basis_spacing or spacing, narrow extent or band, or select fewer pairs"
+    media.check_memory(needed, what, f"Raise {fix}.", memory)
+    return {f"raise {fix}": needed}

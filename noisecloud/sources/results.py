@@ -1,156 +1,227 @@
-"""The Dataset that `invert_sources` returns."""
+"""The variables of the inversion: those of the fit, and the large ones that are made from them."""
 
-from collections.abc import Sequence
-from functools import partial
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 
+from noisecloud.compute.memory import JOB_COPIES
 from noisecloud.core.attributes import described, provenance
+from noisecloud.core.plan import Call, Job, Layout, Plan, Prepared, Times, Variable, regions
 from noisecloud.core.projection import grid_coords
 from noisecloud.cube.shape import DIMS, WINDOWS_ATTRS
+from noisecloud.cube.traces import coords_along, fitting
 from noisecloud.sources.basis import Basis, RingBasis
 from noisecloud.sources.green import Array, Green
-from noisecloud.sources.modelling import CHUNK, EAGER, as_dask, expand
+from noisecloud.sources.modelling import CHUNK, EAGER
 from noisecloud.sources.plan import SourceSetup
+from noisecloud.sources.settings import SourceSettings
 from noisecloud.sources.solver import SourceSolution
 from noisecloud.sources.synthesis import ModelledTraces, kernels, to_lags
 
 MAP = ("time", "y", "x")
 BRANCHES = (*DIMS[:3], "branch")
+#: CPU seconds for conj(G_a) G_b at one frequency and node.
+PRODUCT_SECONDS = 3e-9
+# Bytes in a stored chunk. The last one is written again with each new step.
+_STORED = 2**18
 
 
-def assemble(
-    cube: xr.Dataset, plan: SourceSetup, solutions: Sequence[SourceSolution | None], green: Any
-) -> xr.Dataset:
-    """Gather the steps' solutions; `green` is the task that gives the Green's functions."""
-    settings, shape = plan.settings, (cube.sizes["pair"], cube.sizes["component"])
-    example = next(solution for solution in solutions if solution)
+def fit_layout(cube: xr.Dataset, setup: SourceSetup, steps: int) -> Layout:
+    """Return the layout of what `step_values` gives, in chunks of so many `steps`."""
+    settings = setup.settings
 
-    def gather(name: str) -> Array:
-        blank = np.full_like(getattr(example, name), np.nan)
-        return np.array([getattr(one, name) if one else blank for one in solutions])
+    def shown(dims: tuple[str, ...], units: str, meaning: str, dtype: Any = float) -> Variable:
+        return Variable(dims, dtype, described(units, meaning), {"time": steps})
 
-    def by_trace(name: str) -> Array:
-        values = np.moveaxis(gather(name), 0, 1)
-        return values.reshape(*shape, *values.shape[1:])
+    def hidden(*dims: str, units: str = "arbitrary") -> Variable:
+        return replace(shown(dims, units, "part of the fit"), hidden=True)
 
-    histories = [one.misfit if one else np.full(1, np.nan) for one in solutions]
-    most = max(map(len, histories))
-    misfit = np.array([np.pad(values, (0, most - len(values)), "edge") for values in histories])
-    reduction = 1 - misfit[:, -1] / np.maximum(misfit[:, 0], np.finfo(float).tiny)
-    sensitivity, residual = gather("sensitivity"), by_trace("residual")
-    windows = cube["windows"].values * np.isfinite(residual).all(axis=-1)
-    units = str(cube["ccf"].attrs.get("units", "1"))
-    source_attrs = described("arbitrary", "strength of the noise sources per unit area")
-    if plan.projection.crs:
-        source_attrs["crs"] = plan.projection.crs
     variables = {
-        "source": (MAP, _maps(plan.basis, gather("weights"), relative=False), source_attrs),
-        "sensitivity": (
-            MAP,
-            _maps(plan.basis, sensitivity, relative=True),
-            described("1", "response of the data to sources here, relative to the largest"),
+        "spectrum": shown(
+            ("time", "frequency"), "arbitrary", "power of the sources, times the band's gain"
         ),
-        "spectrum": (
-            ("time", "frequency"),
-            gather("spectrum"),
-            described("arbitrary", "power of the sources, times the band's gain"),
-        ),
-        "misfit": (
+        "misfit": shown(
             ("time", "iteration"),
-            misfit,
-            described("1", "misfit after each update; the last value repeats after convergence"),
+            "1",
+            "misfit after each update; the last value repeats after convergence",
         ),
-        "misfit_reduction": ("time", reduction, described("1", "1 - last misfit / first misfit")),
-        "iterations": (
-            "time",
-            np.array([len(values) - 1 for values in histories], np.int32),
-            described("1", "number of updates"),
-        ),
-        "residual": (BRANCHES, residual, described("1", "ln(observed / predicted amplitude)")),
-        "data_error": (BRANCHES, by_trace("error"), described("1", "error of the ln amplitude")),
-        "snr": (BRANCHES, by_trace("snr"), described("1", "RMS of the signal over that of noise")),
-        "windows": (DIMS[:3], windows.astype(np.int32), WINDOWS_ATTRS),
-        **plan.medium.variables(),
+        "misfit_reduction": shown(("time",), "1", "1 - last misfit / first misfit"),
+        "iterations": shown(("time",), "1", "number of updates", np.int32),
+        "residual": shown(BRANCHES, "1", "ln(observed / predicted amplitude)"),
+        "data_error": shown(BRANCHES, "1", "error of the ln amplitude"),
+        "snr": shown(BRANCHES, "1", "RMS of the signal over that of noise"),
+        "windows": Variable(DIMS[:3], np.int32, WINDOWS_ATTRS, {"time": steps}),
+        "weights": hidden("time", "function"),
+        "responses": hidden("time", "function"),
     }
-    coords = grid_coords(plan.layout.x, plan.layout.y, plan.positions, plan.projection)
-    coords |= {
-        str(name): (value.dims, value.values, value.attrs)
-        for name, value in cube.coords.items()
-        if name not in coords and value.dims and set(value.dims) <= set(DIMS)
-    }
-    coords |= {
-        "direct_reach": (
-            "pair",
-            plan.windows.quiet[:: shape[1]],
-            described("s", "lag beyond which no direct wave arrives"),
-        ),
-        "frequency": ("frequency", plan.frequency, described("Hz", "frequency")),
-        "iteration": ("iteration", np.arange(most), described("1", "updates of the uniform map")),
-        "branch": (
-            "branch",
-            np.array(["positive", "negative"], object),
-            {"long_name": "sign of the lags"},
-        ),
-    }
-    if isinstance(plan.basis, RingBasis):
-        about = described("degree", "direction from the array's centre, clockwise from north")
-        azimuth = np.linspace(0, 360, plan.basis.size, endpoint=False)
-        coords["ring_azimuth"] = ("ring_azimuth", azimuth, about)
-        about = described("arbitrary", "strength of the noise sources on the ring")
-        variables["ring_source"] = (("time", "ring_azimuth"), gather("weights"), about)
-    if settings.predicted:
-        matrix = to_lags(plan.frequency, plan.period, cube["lag"].values, plan.period / 2)
-        ccf = expand(np.moveaxis(gather("spectra"), 0, 1), matrix, shape[1])
-        variables["predicted"] = (DIMS, ccf, described(units, "correlations of the source map"))
+    if settings.predicted or settings.bias:
+        units = str(cube["ccf"].attrs.get("units", "1"))
+        variables["spectra"] = hidden(*DIMS[:3], "harmonic", units=units)
     if settings.kernels:
-        about = described("arbitrary", "derivative of the ln amplitude by source, per unit area")
-        kernel = _kernels(plan, green, by_trace("slopes") / plan.layout.cell_area)
-        variables["kernel"] = ((*BRANCHES, "y", "x"), kernel, about)
+        variables["slopes"] = hidden(*BRANCHES, "harmonic")
+    coords = {name: one for name, one in coords_along(cube, *DIMS).items() if one[0]}
+    coords |= grid_coords(setup.layout.x, setup.layout.y, setup.positions, setup.projection)
+    reach = setup.windows.quiet[:: cube.sizes["component"]]
+    updates = np.arange(settings.max_iterations + 1)
+    branches = np.array(["positive", "negative"], object)
+    coords |= {
+        "direct_reach": ("pair", reach, described("s", "lag beyond which no direct wave arrives")),
+        "frequency": ("frequency", setup.frequency, described("Hz", "frequency")),
+        "iteration": ("iteration", updates, described("1", "updates of the uniform map")),
+        "branch": ("branch", branches, {"long_name": "sign of the lags"}),
+    }
+    if isinstance(setup.basis, RingBasis):
+        about = described("degree", "direction from the array's centre, clockwise from north")
+        azimuth = np.linspace(0, 360, setup.basis.size, endpoint=False)
+        coords["ring_azimuth"] = ("ring_azimuth", azimuth, about)
+        meaning = "strength of the noise sources on the ring"
+        variables["ring_source"] = shown(("time", "ring_azimuth"), "arbitrary", meaning)
+    medium = setup.medium.variables()
+    coords |= {name: medium.pop(name) for name in list(medium) if medium[name][0] == name}
     inherited = {f"cube_{key}": np.array(cube.attrs.get(key)).tolist() for key in ("band", "step")}
-    attrs = provenance(settings, crs=plan.projection.crs, period=plan.period, **inherited)
-    return xr.Dataset(variables, coords, attrs)
+    attrs = provenance(settings, crs=setup.projection.crs, period=setup.period, **inherited)
+    sizes = {dim: cube.sizes[dim] for dim in DIMS}
+    sizes |= {"function": setup.basis.size, "harmonic": 2 * setup.frequency.size}
+    return Layout(coords, variables, attrs, medium, sizes)
 
 
-def _map_block(basis: Basis, relative: bool, weights: Array) -> Array:
-    maps = basis.expand(weights)
-    maps[np.isnan(weights[:, 0])] = np.nan
-    return maps / maps.max(axis=(1, 2), keepdims=True) if relative else maps
+def step_values(found: SourceSolution, counts: Any, settings: SourceSettings) -> dict[str, Any]:
+    """Return one step of each variable of the fit. counts: the cube's `windows`, by trace."""
+    misfit = found.misfit
+    return found._asdict() | {
+        "misfit": np.pad(misfit, (0, settings.max_iterations + 1 - misfit.size), "edge"),
+        "misfit_reduction": 1 - misfit[-1] / max(misfit[0], np.finfo(float).tiny),
+        "iterations": misfit.size - 1,
+        "data_error": found.error,
+        "windows": counts * np.isfinite(found.residual).all(axis=-1),
+        "responses": found.sensitivity,
+        "ring_source": found.weights,
+    }
 
 
-def _maps(basis: Basis, weights: Array, *, relative: bool) -> Any:
-    """Turn weights(time, function) into maps, lazily if they are large."""
-    function, step_bytes = partial(_map_block, basis, relative), 8 * basis.x.size * basis.y.size
-    if step_bytes * len(weights) <= EAGER:
-        return function(weights)
-    lazy = as_dask(weights, (max(CHUNK // step_bytes, 1), -1))
-    chunks = (lazy.chunks[0], basis.y.size, basis.x.size)
-    return lazy.map_blocks(function, new_axis=2, chunks=chunks, meta=np.empty((0, 0, 0)))
+def _following(
+    previous: Plan,
+    variables: Mapping[str, Variable],
+    lengths: Mapping[str, int],
+    inputs: Sequence[str],
+    task: Callable[[Mapping[str, slice]], tuple[Any, ...]],
+    seconds: float = 1e-9,
+) -> Plan:
+    """Plan `variables` in jobs of `lengths`, from the same region of earlier `inputs`.
+
+    task: gives a region's function and first arguments. The region's times and the reads follow.
+    seconds: of CPU for a byte of the result.
+    """
+    known = previous.whole_layout
+    sized = Layout({"time": known.coords["time"]}, variables, bare_sizes=known.sizes)
+    variables = {
+        name: replace(one, deferred=one.deferred or 8 * math.prod(sized.shape(name)) > EAGER)
+        for name, one in variables.items()
+    }
+    earlier = [known.input(name) for name in inputs]
+
+    def jobs() -> Iterator[Job]:
+        for region in regions(known.sizes, lengths):
+            steps = known.steps(region)
+            job = Job(
+                region,
+                Call(
+                    *task(region), steps, *(one.around(steps, (0, 0), **region) for one in earlier)
+                ),
+            )
+            yield replace(job, seconds=seconds * sized.nbytes(job))
+
+    needs = {"raise spacing, or select fewer pairs": JOB_COPIES * sized.nbytes(next(jobs()))}
+    return Plan(replace(sized, variables=variables), jobs, needs, previous=previous)
 
 
-def _kernel_block(
-    traces: ModelledTraces, shape: tuple[int, ...], slopes: Array, green: Green
-) -> Array:
-    flat = slopes.reshape(len(traces.a), -1, slopes.shape[-1])
-    return kernels(green, traces, flat, shape[-2] * shape[-1]).reshape(shape)
+def plan_maps(previous: Plan, setup: SourceSetup) -> Plan:
+    """Plan the maps, from the weights of the Gaussians."""
+    most = previous.layout.variables["weights"].unit["time"]
+    unit = {"time": min(most, fitting(_STORED, 8 * setup.layout.x.size * setup.layout.y.size))}
+    strength = described("arbitrary", "strength of the noise sources per unit area")
+    if setup.projection.crs:
+        strength["crs"] = setup.projection.crs
+    response = described("1", "response of the data to sources here, relative to the largest")
+    variables = {
+        "source": Variable(MAP, float, strength, unit),
+        "sensitivity": Variable(MAP, float, response, unit),
+    }
+    inputs = ("weights", "responses")
+    return _following(previous, variables, unit, inputs, lambda _: (_maps, setup.basis))
 
 
-def _kernels(plan: SourceSetup, green: Any, slopes: Array) -> da.Array:
-    """Return the lazy kernels, from slopes(pair, component, time, branch, frequency × part)."""
-    pairs, components, steps = slopes.shape[:3]
-    grid = (plan.layout.y.size, plan.layout.x.size)
-    size = max(2 * CHUNK // (16 * components * grid[0] * grid[1]), 1)
+def _maps(steps: Times, basis: Basis, time: Times, *weights: Array) -> dict[str, Array]:
+    # Step by step, so that the rounding does not depend on which steps are computed together.
+    rows = np.searchsorted(time, steps)
+    maps = np.array([[basis.expand(one[[row]])[0] for row in rows] for one in weights])
+    maps[:, np.isnan(weights[0][rows, 0])] = np.nan
+    return {"source": maps[0], "sensitivity": maps[1] / maps[1].max(axis=(1, 2), keepdims=True)}
 
-    def block(first: int, step: int) -> da.Array:
-        part = slopes[first : first + size, :, step : step + 1]
-        traces = plan.traces.select(slice(first * components, (first + size) * components))
-        shape = (*part.shape[:4], *grid)
-        task = dask.delayed(partial(_kernel_block, traces, shape, part))(green)
-        return da.from_delayed(task, shape, float)
 
-    rows = [[block(first, step) for step in range(steps)] for first in range(0, pairs, size)]
-    return da.concatenate([da.concatenate(row, axis=2) for row in rows])
+def plan_correlations(previous: Plan, setup: SourceSetup, name: str, covered: Any = None) -> Plan:
+    """Plan the correlations of the maps.
+
+    covered: marks pairs. With it the variable is hidden, and NaN for others and for unused traces.
+    """
+    known, hidden = previous.whole_layout, covered is not None
+    spectra, lag = known.variables["spectra"], known.coords["lag"][1]
+    pairs = fitting(_STORED, 8 * known.sizes["component"] * spectra.unit["time"] * lag.size)
+    unit = {**spectra.unit, "pair": min(pairs, known.sizes["pair"])}
+    about = described(spectra.attrs["units"], "correlations of the source map")
+    variable = Variable(DIMS, float, about, unit, hidden=hidden, deferred=hidden)
+    task = (
+        _correlations,
+        name,
+        to_lags(setup.frequency, setup.period, lag, setup.period / 2),
+        covered,
+    )
+    inputs = ("spectra", "windows")
+    return _following(previous, {name: variable}, spectra.unit, inputs, lambda _: task)
+
+
+def _correlations(
+    steps: Times, name: str, matrix: Array, covered: Any, time: Times, spectra: Array, windows: Any
+) -> dict[str, Array]:
+    rows = np.searchsorted(time, steps)
+    ccf = np.stack([spectra[:, :, row].copy() @ matrix for row in rows], axis=2)
+    if covered is not None:
+        ccf[windows[:, :, rows] * covered[:, None, None] == 0] = np.nan
+    return {name: ccf}
+
+
+def plan_kernels(previous: Plan, setup: SourceSetup) -> Plan:
+    """Plan the kernels: a job is a run of pairs at one step."""
+    sizes = previous.whole_layout.sizes
+    components, grid = sizes["component"], (sizes["y"], sizes["x"])
+    pairs = fitting(2 * CHUNK, 16 * components * math.prod(grid))
+    unit = {"time": 1, "pair": min(pairs, sizes["pair"])}
+    about = described("arbitrary", "derivative of the ln amplitude by source, per unit area")
+    variables = {"kernel": Variable((*BRANCHES, "y", "x"), float, about, unit, deferred=True)}
+    green = Call(Prepared, setup.green)
+
+    def task(region: Mapping[str, slice]) -> tuple[Any, ...]:
+        rows = slice(region["pair"].start * components, region["pair"].stop * components)
+        return _kernels, green, setup.traces.select(rows), grid, setup.layout.cell_area
+
+    seconds = PRODUCT_SECONDS * setup.frequency.size / 4
+    plan = _following(previous, variables, unit, ["slopes"], task, seconds)
+    return replace(plan, setup=green, needs={**plan.needs, **setup.needs})
+
+
+def _kernels(
+    steps: Times,
+    green: Green,
+    traces: ModelledTraces,
+    grid: tuple[int, int],
+    area: float,
+    time: Times,
+    slopes: Array,
+) -> dict[str, Array]:
+    flat = slopes.reshape(len(traces.a), -1, slopes.shape[-1]) / area
+    found = kernels(green, traces, flat, math.prod(grid))
+    return {"kernel": found.reshape(*slopes.shape[:4], *grid)}

@@ -49,7 +49,7 @@ class SourceSolution(NamedTuple):
     residual: Array  # (trace, branch): ln(E_obs / E_syn)
     error: Array  # (trace, branch)
     snr: Array  # (trace, branch)
-    spectra: Array | None  # (trace, frequency × part), if `predicted` is asked for
+    spectra: Array | None  # (trace, frequency × part), for `predicted` and `bias`
     slopes: Array | None  # (trace, branch, frequency × part), if `kernels` are
 
 
@@ -223,6 +223,6 @@ def solve(problem: Problem, ccf: Array) -> SourceSolution | None:
         residual=blank * (observed - predicted),
         error=blank * np.sqrt(floor**2 + variance),
         snr=blank * data.snr,
-        spectra=spectra if settings.predicted else None,
+        spectra=spectra if settings.predicted or settings.bias else None,
         slopes=slopes * factor / scale if settings.kernels else None,
     )

@@ -2,13 +2,18 @@
 
 import logging
 import warnings
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from noisecloud.core.errors import InputError, listed, suggest
+from noisecloud.core.plan import runs
+from noisecloud.cube.traces import times_of, usable
 from noisecloud.dsp.filters import tukey
+from noisecloud.dvv.references import reference_steps
 from noisecloud.sources.green import Array
 from noisecloud.sources.inputs import Spectrum
 from noisecloud.sources.settings import SourceSettings
@@ -65,31 +70,47 @@ def warn_of_lost_amplitudes(attrs: dict[str, Any], settings: SourceSettings) -> 
         "lost the amplitudes that the source inversion fits, so the maps will be biased. "
         'Correlate with normalize = "none" and whiten = false, or set measurement = "asymmetry".'
     )
-    warnings.warn(message, stacklevel=4)  # the line that called invert_sources
+    warnings.warn(message, stacklevel=6)  # the line that called invert_sources
     return {"warning": message}
 
 
-def mean_colour(cube: xr.Dataset) -> Colour:
-    """Average the spectra of some pairs, in some steps spread over all that have data."""
+def sample(cube: xr.Dataset, settings: SourceSettings) -> Array:
+    """Return the traces (trace, lag) from which defaults are derived, which no new step changes.
 
-    def spread(present: Any, most: int) -> Any:
-        rows = np.flatnonzero(present)
-        return rows[np.linspace(0, rows.size - 1, min(rows.size, most)).astype(int)]
+    They come from some pairs, in a few steps that are spread over the fixed reference of `bias`,
+    or else in the first steps that have data.
+    """
+    steps = _steps_with_data(cube)
+    if settings.bias and settings.bias.is_fixed:
+        periods = reference_steps(times_of(cube), settings.bias, "invert_sources: bias.reference")
+        cube = cube.isel(time=periods.any(axis=0))
+        steps = iter(_spread(list(_steps_with_data(cube)), SAMPLED_STEPS))
+    most = max(SAMPLED_VALUES // (SAMPLED_STEPS * cube.sizes["component"] * cube.sizes["lag"]), 10)
+    while chosen := list(islice(steps, SAMPLED_STEPS)):
+        present = cube["windows"].isel(time=chosen).values.max(axis=(1, 2)) > 0
+        ccf = cube["ccf"].isel(pair=_spread(np.flatnonzero(present), most), time=chosen).values
+        ccf = ccf.reshape(-1, cube.sizes["lag"]).astype(float)
+        if (valid := usable(ccf)[0]).any():
+            return ccf[valid]
+    raise InputError(
+        "invert_sources: the cube holds no data, or none in the reference of `bias`; its traces "
+        "are NaN or flat. Select other steps or components."
+    )
 
-    present = cube["windows"].values.max(axis=1) > 0
-    steps = spread(present.any(axis=0), SAMPLED_STEPS)
-    lag = cube["lag"].values
-    most = SAMPLED_VALUES // (SAMPLED_STEPS * cube.sizes["component"] * lag.size)
-    pairs = spread(present[:, steps].any(axis=1), max(most, 10))
-    ccf = cube["ccf"].isel(pair=pairs, time=steps).values.reshape(-1, lag.size).astype(float)
-    ccf = ccf[np.isfinite(ccf).all(axis=1)]
-    ccf = ccf[np.ptp(ccf, axis=1) > 0]
-    if not len(ccf):
-        raise InputError(
-            "invert_sources: the cube holds no data; its traces are NaN or flat. Select other "
-            "steps or components."
-        )
-    ccf -= ccf.mean(axis=1, keepdims=True)
+
+def _steps_with_data(cube: xr.Dataset) -> Iterator[int]:
+    for run in runs(cube.sizes["time"], 8 * SAMPLED_STEPS):
+        windows = cube["windows"].isel(time=run).values
+        yield from run.start + np.flatnonzero((windows > 0).any(axis=(0, 1)))
+
+
+def _spread(rows: Any, most: int) -> list[int]:
+    return [rows[at] for at in np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
+
+
+def mean_colour(ccf: Array, lag: Array) -> Colour:
+    """Average the spectra of ccf(trace, lag)."""
+    ccf = ccf - ccf.mean(axis=1, keepdims=True)
     ccf /= abs(ccf).max(axis=1, keepdims=True)
     edge = max(lag.size // 6, 2)
     frequency = np.fft.rfftfreq(2 * lag.size, lag[1] - lag[0])

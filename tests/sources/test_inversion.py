@@ -272,6 +272,6 @@ def test_unusable_cubes_are_refused(cube, monkeypatch):
     ]:
         with pytest.raises(nc.InputError, match=message):
             invert(wrong)
-    monkeypatch.setattr("distributed.system.memory_limit", lambda: 2e9)
+    monkeypatch.setattr("noisecloud.sources.media.machine_memory", lambda: 2e9)
     with pytest.raises(nc.InputError, match=r"too large for memory.*Raise basis_spacing"):
         invert(cube, spacing=400, basis_spacing=400)
