@@ -69,9 +69,11 @@ def test_one_more_day_computes_only_itself(cube, table, tmp_path, monkeypatch):
         assert sum(now[path] != stamp for path, stamp in old.items()) <= 1
     xr.testing.assert_equal(after.isel(time=slice(10)), before)
     fresh = run(tmp_path / "fresh", cube, table)
-    # dv/v measures a job's steps in one matrix product, whose rounding depends on their number.
+    # dv/v takes a job's steps in one float32 product, whose rounding depends on their number.
     apparent = [name for name in fresh.data_vars if "apparent" in name]
-    xr.testing.assert_allclose(after[apparent], fresh[apparent], rtol=0, atol=1e-7)
+    xr.testing.assert_allclose(
+        after[apparent], fresh[apparent], rtol=0, atol=4 * np.finfo("f4").eps
+    )
     xr.testing.assert_identical(after.drop_vars(apparent), fresh.drop_vars(apparent))
     assert after.source.notnull().all()
     assert ("apparent_dvv" in after) == ("bias" in table)
