@@ -156,7 +156,8 @@ class Input:
         One whose encoding names a variable under "earlier" stands for that of an earlier plan.
         """
         time = _nanoseconds(array["time"].values) if "time" in array.dims else None
-        return cls(array.encoding.get("earlier", array.variable), dict(array.sizes), array.dtype, time)
+        data = array.encoding.get("earlier", array.variable)
+        return cls(data, dict(array.sizes), array.dtype, time)
 
     def read(self, **region: slice | NDArray[np.intp]) -> "Read":
         """Return a part on which all of a job's values depend."""
