@@ -89,4 +89,4 @@ def test_in_a_bucket_readers_find_the_old_result_or_the_new(tmp_path, s3, monkey
     assert not new.identical(old)
     assert all(one.identical(old) or one.identical(new) for one in seen)
     assert seen[0].identical(old)
-    assert not Store(store).names("ledger/dvv/main/next.draft")
+    assert not s3.find(f"{store}/ledger/dvv/main/next.draft")
