@@ -49,7 +49,7 @@ def plan(cube: xr.Dataset, settings: ClockSettings, memory: int) -> Plan:
                 reads = traces.around(time[steps], (0, 0), **run)
                 call = Call(measure, references, time[steps], *reads)
                 # The last job counts the references, since it is the one that a new day runs.
-                learning = 4 * min(inside.size, MEMBERS) * (steps.stop == time.size)
+                learning = 7 * min(inside.size, MEMBERS) * (steps.stop == time.size)
                 seconds = count * (time[steps].size + learning) * matcher.seconds
                 yield Job(run | {"time": steps}, call, seconds)
 

@@ -80,10 +80,11 @@ def test_small_jobs_give_the_same_as_large_ones(cube, reference, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_recent_steps_put_a_cycle_in_doubt_that_a_reference_of_one_step_cannot(seed):
-    band, day = (0.95, 1.05), np.arange(120)
-    cube = network({"XX.A": 0.0 * day, "XX.B": 2.3 * (day > 0)}, level=0.3, band=band, seed=seed)
+def test_a_step_that_looks_certain_after_many_in_doubt_is_flagged(seed):
+    band, still = (0.95, 1.05), np.zeros(40)
+    cube = network({"XX.A": still, "XX.B": still}, level=0.15, band=band, seed=seed)
+    # A copy of the reference is certain on its own: before the doubtful steps, and after them.
+    cube["ccf"].values[:, :, [1, -1]] = cube["ccf"].values[:, :, :1]
     first = ("2020-01-01", "2020-01-01")
     result = nc.solve_clocks(cube, band=band, lags=(0, 45), trusted="A", reference=first)
-    assert (result["flag"] & Flag.CYCLE_SKIP).any()
-    assert not (abs(result["clock_error"][1, 1:] - 2.3) > 0.3).any()
+    assert result["flag"].values[0, 0, [1, -1]].tolist() == [0, Flag.CYCLE_SKIP]
