@@ -122,6 +122,9 @@ def _stand_in(layout: Layout, head: Mapping[str, Any]) -> Any:
     for name, variable in layout.variables.items():
         shape = [dataset.sizes.get(dim, layout.sizes[dim]) for dim in variable.dims]
         row = np.random.default_rng(0).uniform(1, 2, shape[-1]).astype(variable.dtype)
+        if variable.dims[-1] == "lag":
+            # A spike holds every frequency, so a band derived from it is the widest possible.
+            row[row.size // 2] = row.size
         if not variable.hidden:
             dataset[name] = variable.dims, np.broadcast_to(row, shape), variable.attrs
     return dataset

@@ -1,11 +1,15 @@
 """From day files of random noise to a map of its sources, through `[sources.NAME]`."""
 
+import re
+import shutil
+
 import numpy as np
 import obspy
 import pytest
 from scipy import special
 
 import noisecloud as nc
+from noisecloud.cli.main import main
 from tests.sources.cases import array
 
 STATIONS = array("spiral", 20e3, None, 9)
@@ -58,6 +62,13 @@ def project(tmp_path_factory):
     STATIONS.to_csv(folder / "stations.csv", index_label="station")
     (folder / "noisecloud.toml").write_text(SETTINGS)
     return folder
+
+
+def test_a_dry_run_plans_the_sources_before_their_cube_is_made(project, tmp_path, capsys):
+    shutil.copytree(project, tmp_path / "new", ignore=shutil.ignore_patterns("store.zarr"))
+    with pytest.raises(SystemExit, match="0"):
+        main(["run", str(tmp_path / "new"), "--dry-run"])
+    assert re.search(r"sources/main +[1-9].*iB", capsys.readouterr().out)
 
 
 @pytest.mark.filterwarnings("error:The cube was made")
