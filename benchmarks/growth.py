@@ -6,6 +6,9 @@ python benchmarks/growth.py memory   # a cube of 4 GB on a Dask cluster of 1 GB 
 
 import argparse
 import io
+import re
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -111,11 +114,25 @@ def noisy(block, coda, block_id=None):
     return coda[:, None, None] + 0.5 * noise
 
 
+def watched(folder):
+    """Return a run's wall seconds and peak MB. `ru_maxrss` would count this process's peak too."""
+    command = [sys.executable, "-m", "noisecloud", "run", folder, "--no-report"]
+    started, peak = time.perf_counter(), 0
+    with subprocess.Popen(command) as run:
+        while run.poll() is None:
+            found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{run.pid}/status").read_text())
+            peak = int(found[1]) * 1024 / 1e6 if found else peak
+            time.sleep(0.1)
+    if run.returncode:
+        sys.exit("the run failed")
+    return time.perf_counter() - started, peak
+
+
 def memory(folder, options):
     """The run is a process of its own, which reaches the workers through their scheduler."""
     from distributed import LocalCluster
 
-    stations, lag = places(24), np.arange(-600, 601) / 5
+    stations, lag = places(12), np.arange(-6000, 6001) / 5
     pairs = [(a, b) for a in stations.index for b in stations.index if a < b]
     steps = round(options.gigabytes * 1e9 / (4 * len(pairs) * lag.size))
     coda = np.random.default_rng(0).standard_normal((len(pairs), lag.size), np.float32)
@@ -137,7 +154,7 @@ def memory(folder, options):
         for name, reference in (("fixed", FIXED), ("mean", "")):
             address = f'[cluster]\nkind = "scheduler"\naddress = "{cluster.scheduler_address}"\n'
             (folder / "noisecloud.toml").write_text(ANALYSES.format(reference=reference) + address)
-            wall, _, peak, _ = measure(folder)
+            wall, peak = watched(folder)
             lost = len(workers - set(cluster.scheduler.workers))
             print(f"{name} references: {wall:.0f} s, {peak:.0f} MB in the run, {lost} workers lost")
 

@@ -43,6 +43,13 @@ class Cost:
     written: int = 0
     seconds: float = 0.0
 
+    def count(self, read: int, written: int, seconds: float) -> None:
+        """Add one task."""
+        self.tasks += 1
+        self.read += read
+        self.written += written
+        self.seconds += seconds
+
     def __add__(self, other: "Cost") -> "Cost":
         read, written = self.read + other.read, self.written + other.written
         return Cost(self.tasks + other.tasks, read, written, self.seconds + other.seconds)
@@ -65,7 +72,8 @@ class Round:
         spans: dict[tuple[int, int], Any] = defaultdict(lambda: hashlib.blake2b(digest_size=8))
         for one, is_stale in self._judged():
             self.fingerprints.setdefault(one.page, {})[one.name] = one.fingerprint
-            spans[self._span(one.job.region.get("time"))].update(str(one.fingerprint).encode())
+            if plan.layout.time is not None or isinstance(one.job, Job):
+                spans[self._span(one.job.region.get("time"))].update(str(one.fingerprint).encode())
             if is_stale:
                 self.stale += 1
                 self._count(one.job)
@@ -146,7 +154,7 @@ class BlockRound(Round):
     def _count(self, job: BlockJob) -> None:
         if callable(job.build):
             read, written, seconds = job.cost()
-            self.cost += Cost(1, read, written, seconds + written * STORING)
+            self.cost.count(read, written, seconds + written * STORING)
 
     def call(self, stale: Stale) -> Call | Outcome:
         job: BlockJob = stale.job
@@ -209,7 +217,7 @@ class ResultRound(Round):
         counted = set(map(id, self._counted))
         read = sum(one.nbytes for one in self._reads if id(one) not in counted)
         written, self._counted = self.plan.layout.nbytes(job), self._reads
-        self.cost += Cost(1, read, written, job.seconds + (read + written) * STORING)
+        self.cost.count(read, written, job.seconds + (read + written) * STORING)
 
     def graph(self, token: str) -> Graph:
         return TracingGraph(token, self.earlier, self.known)

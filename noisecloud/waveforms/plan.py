@@ -45,6 +45,7 @@ class Recipes(Mapping[tuple[str, int], Recipe]):
         self._source, self._rules, self._period = source_of(settings), rules, period_of(settings)
         self.stations: dict[str, Station] = {}
         self.selections: dict[str, Selections] = {}
+        self._latest: dict[str, tuple[object, range, Recipe]] = {}
 
     def __len__(self) -> int:
         return sum(map(len, self.selections.values()))
@@ -69,6 +70,23 @@ class Recipes(Mapping[tuple[str, int], Recipe]):
         parts = selection.parts
         return Recipe(self._source, self._rules, block, parts, files, clip, covered, whole)
 
+    def alike(self, label: str, block: int) -> Recipe | None:
+        """Return a recipe with the channels and the cost of a block, if that holds data.
+
+        In a dry run one span stands for many files, and the blocks inside it share a recipe.
+        """
+        chosen = self.selections.get(label, {}).get(block)
+        if chosen is None:
+            return None
+        if (latest := self._latest.get(label)) and block in latest[1] and latest[0] == chosen:
+            return latest[2]
+        recipe, length = self[label, block], self._rules.grid.block_ns
+        spans = [span for files in recipe.files.values() for _, span in files]
+        if recipe.whole and spans and max(span.start for span in spans) <= recipe.period[0]:
+            end = min(self._period[1], *(span.end for span in spans)) - self._rules.margin
+            self._latest[label] = chosen, range(block, end // length), recipe
+        return recipe
+
 
 @dataclass(frozen=True)
 class WaveformPlan:
@@ -86,7 +104,7 @@ class WaveformPlan:
     channels: tuple[str, ...]
     extent: tuple[int, int]
     omissions: list[Omission]
-    recipes: Mapping[tuple[str, int], Recipe]
+    recipes: Recipes
 
 
 @without_collection()

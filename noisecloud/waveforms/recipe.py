@@ -140,7 +140,7 @@ class Recipe:
             found[channel] = hashlib.blake2b(text, digest_size=12).hexdigest()
         return found
 
-    @property
+    @functools.cached_property
     def nbytes(self) -> int:
         """About how many bytes are read to make all channels."""
         first, end = self.period

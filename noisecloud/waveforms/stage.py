@@ -86,11 +86,12 @@ def plan(
             for row, station in rows:
                 if (station, block) in deselected:
                     continue
-                recipe = archive.recipes.get((station, block))
-                made_from = {}
-                if recipe:
-                    never_made = quick and station not in done
-                    made_from = _new(tuple(recipe.parts)) if never_made else recipe.fingerprints
+                if quick and station not in done:
+                    recipe = archive.recipes.alike(station, block)
+                    made_from = _new(tuple(recipe.parts)) if recipe else {}
+                else:
+                    recipe = archive.recipes.get((station, block))
+                    made_from = recipe.fingerprints if recipe else {}
                 for run, some in channel_runs:
                     call = partial(Call, _decode, station, recipe, some, grid.samples)
                     yield BlockJob(

@@ -61,7 +61,8 @@ class Waveforms:
 
     def cost(self, station: str, block: int, channels: Sequence[str]) -> tuple[int, float]:
         """Return about how many bytes and CPU seconds loading takes."""
-        size = 4 * self.block_size * len(self.fingerprint(station, block, channels))
+        held = self.fingerprints.get(block, {}).get(station, {})
+        size = 4 * self.block_size * len(held.keys() & channels)
         return size, size * STORING
 
     def load(self, station: str, block: int) -> Call | None:
