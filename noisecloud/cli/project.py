@@ -50,8 +50,8 @@ def status(
     project: ProjectPath = Path(),
     as_json: Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")] = False,
 ) -> None:
-    """Show what the store holds, and what was left out and why."""
-    from noisecloud.core.omissions import Omission, summarize
+    """Show what the store holds, what was left out and why, and the advice."""
+    from noisecloud.core.omissions import ADVICE, Omission, advice_lines, summarize
     from noisecloud.project.status import status
 
     found = status(project)
@@ -61,12 +61,15 @@ def status(
     lines = [f"store: {found['store']}"]
     if found["running"]:
         lines.append(f"running: {found['running']}")
+    every: list[Omission] = []
     for name, group in found["groups"].items():
         sizes = ", ".join(f"{dim} {size:,}" for dim, size in group["sizes"].items())
         span = f"{group['start']} to {group['end']}" if group["start"] else ""
         lines.append(f"{name}: " + "; ".join(filter(None, [group["state"], sizes, span])))
-        lines += [f"  {line}" for line in summarize(Omission(**one) for one in group["left_out"])]
-    typer.echo(console.printable("\n".join(lines)))
+        own = [Omission(**one) for one in group["left_out"]]
+        lines += [f"  {line}" for line in summarize(one for one in own if one.kind != ADVICE)]
+        every += own
+    typer.echo(console.printable("\n".join(lines + advice_lines(every))))
 
 
 def report(project: ProjectPath = Path()) -> None:

@@ -1,4 +1,4 @@
-"""What was left out, and why."""
+"""What was left out and why, and the advice of the checks that never stop a run."""
 
 import logging
 from collections.abc import Iterable
@@ -8,11 +8,14 @@ from noisecloud.core.errors import listed
 
 log = logging.getLogger(__name__)
 
+#: The kind of an omission that is advice. Stores and `status --json` hold this word.
+ADVICE = "choice"
+
 
 class Omission(NamedTuple):
-    """One thing that did not reach the result, or a choice made on the user's behalf.
+    """One thing that did not reach the result, or a piece of advice; see `advice`.
 
-    kind: "file", "station", "channel", "window" or "choice".
+    kind: "file", "station", "channel", "window" or `ADVICE`.
     subject: the file's path in the archive, or the label of the station or channel.
     reason: the cause and, where there is one, the fix.
     time: the start of the day or block in ISO form, or "" where it holds for all times.
@@ -26,6 +29,24 @@ class Omission(NamedTuple):
     number: int = 1
 
 
+def advice(subject: str, *, seen: str, done: str, remedy: str, time: str = "") -> Omission:
+    """Return the finding of a check that only advises, for `init`, `status` and the report.
+
+    subject, time: where and when, as in `Omission`. Findings with the same words share a line.
+    seen, done, remedy: what was seen, what was done about it, and what the user can do. Each is
+        a clause without a full stop, such as "it lies at 0, 0", "the position is not used" and
+        "give it in `stations`".
+    """
+    sentences = [clause[:1].upper() + clause[1:] for clause in (done, remedy)]
+    return Omission(ADVICE, subject, ". ".join([seen, *sentences]), time)
+
+
+def advice_lines(omissions: Iterable[Omission]) -> list[str]:
+    """Return the advice among `omissions` under its heading, or nothing if there is none."""
+    lines = summarize(one for one in omissions if one.kind == ADVICE)
+    return ["Advice:", *(f"  {line}" for line in lines)] if lines else []
+
+
 def summarize(omissions: Iterable[Omission], most: int = 20) -> list[str]:
     """Return a line for each kind and reason, and for at most `most` of them."""
     groups: dict[tuple[str, str], list[Omission]] = {}
@@ -36,8 +57,8 @@ def summarize(omissions: Iterable[Omission], most: int = 20) -> list[str]:
         subjects = listed(dict.fromkeys(one.subject for one in same), most=3)
         times = sorted({one.time for one in same} - {""})
         when = f" ({' to '.join(dict.fromkeys([times[0], times[-1]]))})" if times else ""
-        what = f"{sum(one.number for one in same)} windows of" if kind == "window" else kind
-        lines.append(f"{what} {subjects}{when}: {reason}")
+        what = {"window": f"{sum(one.number for one in same)} windows of ", ADVICE: ""}
+        lines.append(f"{what.get(kind, kind + ' ')}{subjects}{when}: {reason}")
     if len(groups) > most:
         lines.append(f"and {len(groups) - most} more reasons")
     return lines

@@ -12,6 +12,7 @@ import numpy as np
 
 from noisecloud.archive.access import without_credentials
 from noisecloud.core.errors import InputError, listed
+from noisecloud.core.omissions import advice_lines
 from noisecloud.core.times import DAY, SECOND, iso
 from noisecloud.init.advice import MOST_PAIRS, Advice, advise, distances
 from noisecloud.init.survey import Findings, explore
@@ -83,6 +84,7 @@ def _account(found: Findings, advice: Advice) -> Iterator[str]:
     if found.skipped:
         names = listed(found.skipped, most=3)
         yield f"Not waveforms, or damaged: {names}. `noisecloud status` gives reasons after a run."
+    yield from advice_lines(plan.omissions)
 
 
 def _toml(value: Any) -> str:

@@ -18,7 +18,8 @@ def status(project: str | os.PathLike[str] | Project = ".") -> dict[str, Any]:
     store: its address. running: who holds the lock, or None.
     groups: for each table and each stored group, its `state` ("complete", "incomplete" or
         "missing"), `sizes`, `start`, `end`, `blocks` done, and `left_out`: a list with the `kind`,
-        `subject`, `reason`, `time` and `number` of all that was left out.
+        `subject`, `reason`, `time` and `number` of all that was left out. Entries of the kind
+        "choice" are the advice.
     """
     project = project if isinstance(project, Project) else load_project(project)
     store = Store(project.store, project.storage_options)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from noisecloud._version import __version__
 from noisecloud.archive.access import without_credentials
 from noisecloud.core.errors import listed
-from noisecloud.core.omissions import Omission
+from noisecloud.core.omissions import ADVICE, Omission
 
 _LIBRARIES = ("numpy", "scipy", "xarray", "zarr", "dask", "obspy", "pymseed", "plotly")
 _MOST_REASONS, _MOST_SUBJECTS, _MOST_CHARACTERS = 300, 100, 600_000
@@ -19,13 +19,14 @@ _FOLDERS = re.compile(r"(?<![\w.:/…)])(?:[A-Za-z]:\\(?:[^\\\s]+\\)*|/(?:[^/\s]
 
 
 class Reason(NamedTuple):
-    """All that one group left out for one reason."""
+    """All that one group left out for one reason, or one piece of advice."""
 
     group: str
     what: str
     subjects: str
     when: str
     reason: str
+    advises: bool
 
 
 class Scrubber:
@@ -52,7 +53,10 @@ def reasons(groups: Mapping[str, Any], scrub: Scrubber) -> tuple[list[Reason], i
             alike.setdefault((group, one.kind, one.reason), []).append(one)
     rows: list[Reason] = []
     room = _MOST_CHARACTERS
-    for (group, kind, reason), same in sorted(alike.items(), key=lambda item: -len(item[1])):
+    # Advice comes first, so that a flood of damaged files never crowds it out.
+    commonest = sorted(alike.items(), key=lambda item: -len(item[1]))
+    foremost = [item for item in commonest if item[0][1] == ADVICE][: _MOST_REASONS // 3]
+    for (group, kind, reason), same in (dict(foremost) | dict(commonest)).items():
         if len(rows) == _MOST_REASONS or room < 0:
             break
         subjects = dict.fromkeys(one.subject for one in same)
@@ -62,10 +66,9 @@ def reasons(groups: Mapping[str, Any], scrub: Scrubber) -> tuple[list[Reason], i
         if len(times) > 2:
             when = ", ".join(times) if len(times) <= 6 else f"{len(times):,} times from {when}"
         what = f"{count:,} {kind}{'s' * (count != 1)}"
-        rows.append(
-            Reason(group, what, scrub(listed(subjects, _MOST_SUBJECTS)), when, scrub(reason))
-        )
-        room -= sum(map(len, rows[-1]))
+        texts = group, what, scrub(listed(subjects, _MOST_SUBJECTS)), when, scrub(reason)
+        rows.append(Reason(*texts, kind == ADVICE))
+        room -= sum(map(len, texts))
     return rows, len(alike) - len(rows)
 
 
