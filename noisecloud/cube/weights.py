@@ -22,14 +22,16 @@ ROBUST_ROUNDS = 10
 
 
 def in_period(time: Times, period: tuple[dt.date, dt.date] | None, key: str) -> NDArray[np.bool_]:
-    """Mark the steps that start in `period`, both ends included; all of them for None.
+    """Mark the steps that start in `period`; all of them for None.
 
+    A last day is included. A last instant is where the period ends, so the step that starts then
+    is not, unless the period is only that instant.
     A period that holds no step is refused, in a message that starts with `key`.
     """
     if period is None:
         return np.ones(time.size, bool)
     first, last = period
-    inside = (time >= start_ns(first)) & (time < end_ns(last) + isinstance(last, dt.datetime))
+    inside = (time >= start_ns(first)) & (time < max(end_ns(last), start_ns(first) + 1))
     if not inside.any():
         raise InputError(
             f"{key} = [{first.isoformat()}, {last.isoformat()}] holds no step of the "
