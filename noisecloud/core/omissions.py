@@ -1,7 +1,8 @@
 """What was left out and why, and the advice of the checks that never stop a run."""
 
+import datetime as dt
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from noisecloud.core.errors import listed
@@ -54,14 +55,42 @@ def summarize(omissions: Iterable[Omission], most: int = 20) -> list[str]:
         groups.setdefault((one.kind, one.reason), []).append(one)
     lines = []
     for (kind, reason), same in list(groups.items())[:most]:
-        subjects = listed(dict.fromkeys(one.subject for one in same), most=3)
-        times = sorted({one.time for one in same} - {""})
-        when = f" ({' to '.join(dict.fromkeys([times[0], times[-1]]))})" if times else ""
         what = {"window": f"{sum(one.number for one in same)} windows of ", ADVICE: ""}
-        lines.append(f"{what.get(kind, kind + ' ')}{subjects}{when}: {reason}")
+        lines.append(f"{what.get(kind, kind + ' ')}{where_and_when(same)}: {reason}")
     if len(groups) > most:
         lines.append(f"and {len(groups) - most} more reasons")
     return lines
+
+
+def where_and_when(omissions: Iterable[Omission], most: int = 3) -> str:
+    """Name about `most` subjects, each with its own times; those with the same share them."""
+    times: dict[str, set[str]] = {}
+    for one in omissions:
+        times.setdefault(one.subject, set()).add(one.time)
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for subject, own in times.items():
+        alike.setdefault(tuple(sorted(own - {""})), []).append(subject)
+    shown = list(alike.items())[:most]
+    parts = [
+        listed(subjects, max(most // len(shown), 3)) + (f" ({_dates(when)})" if when else "")
+        for when, subjects in shown
+    ]
+    others = len(times) - sum(len(subjects) for _, subjects in shown)
+    return "; ".join(parts + [f"and {others} more"] * bool(others))
+
+
+def _dates(times: Sequence[str]) -> str:
+    """List rising times. Only days that follow each other are joined, as "first to last"."""
+    runs: list[list[str]] = []
+    following = ""
+    for time in times:
+        if time == following:
+            runs[-1][1:] = [time]
+        else:
+            runs.append([time])
+        is_day = len(time) == len("2020-01-31")
+        following = str(dt.date.fromisoformat(time) + dt.timedelta(1)) if is_day else ""
+    return listed(map(" to ".join, runs), most=12)
 
 
 def warn(omissions: Iterable[Omission], prefix: str = "") -> None:

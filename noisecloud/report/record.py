@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 from noisecloud._version import __version__
 from noisecloud.archive.access import without_credentials
-from noisecloud.core.errors import listed
-from noisecloud.core.omissions import ADVICE, Omission
+from noisecloud.core.omissions import ADVICE, Omission, where_and_when
 
 _LIBRARIES = ("numpy", "scipy", "xarray", "zarr", "dask", "obspy", "pymseed", "plotly")
 _MOST_REASONS, _MOST_SUBJECTS, _MOST_CHARACTERS = 300, 100, 600_000
@@ -24,7 +23,6 @@ class Reason(NamedTuple):
     group: str
     what: str
     subjects: str
-    when: str
     reason: str
     advises: bool
 
@@ -61,12 +59,8 @@ def reasons(groups: Mapping[str, Any], scrub: Scrubber) -> tuple[list[Reason], i
             break
         subjects = dict.fromkeys(one.subject for one in same)
         count = sum(one.number for one in same) if kind == "window" else len(subjects)
-        times = sorted({one.time for one in same} - {""})
-        when = " to ".join(dict.fromkeys(times[:1] + times[-1:]))
-        if len(times) > 2:
-            when = ", ".join(times) if len(times) <= 6 else f"{len(times):,} times from {when}"
         what = f"{count:,} {kind}{'s' * (count != 1)}"
-        texts = group, what, scrub(listed(subjects, _MOST_SUBJECTS)), when, scrub(reason)
+        texts = group, what, scrub(where_and_when(same, _MOST_SUBJECTS)), scrub(reason)
         rows.append(Reason(*texts, kind == ADVICE))
         room -= sum(map(len, texts))
     return rows, len(alike) - len(rows)

@@ -15,7 +15,7 @@ from noisecloud.archive.layouts import Named, layouts_for
 from noisecloud.archive.listing import File, Listing
 from noisecloud.archive.scan import Unseen, scan_files
 from noisecloud.archive.source import ArchiveFiles
-from noisecloud.core.times import DAY, end_ns, start_ns
+from noisecloud.core.times import DAY, end_ns, iso, start_ns
 from noisecloud.stations.reading import Metadata, read_metadata
 from noisecloud.waveforms.channels import OUTPUTS, typical_rate, wanted
 from noisecloud.waveforms.settings import WaveformSettings
@@ -72,10 +72,7 @@ def survey(
     join: with `quick`, let one entry stand for a run of a channel's new files; see `_Run`.
     """
     source = source_of(settings)
-    first, last = period_of(settings)
-    # The neighbouring days hold the records that cross midnight, and the filters' margins.
-    period = (first // DAY - 1) * DAY, (1 - (-last // DAY)) * DAY
-    listing = Listing(source, layouts_for(settings.pattern), period)
+    listing = Listing(source, layouts_for(settings.pattern), _listed_period(settings))
     entries, unseen = _sort_out(listing, settings, known, quick, quick and join)
     for found in map_calls(_calls(source, unseen)) if unseen else []:
         for entry in found:
@@ -91,6 +88,35 @@ def survey(
         entries[folder + "/"] = Entry(folder + "/", 0, "", None, problems=problems)
     _add_absent(entries, known, listing)
     return entries
+
+
+def _listed_period(settings: WaveformSettings) -> tuple[int, int]:
+    first, last = period_of(settings)
+    # The neighbouring days hold the records that cross midnight, and the filters' margins.
+    return (first // DAY - 1) * DAY, (1 - (-last // DAY)) * DAY
+
+
+def passed_over(settings: WaveformSettings) -> str:
+    """Say why files were not opened for their names, and what to do; "" if there is none.
+
+    It lists the archive up to the first such file, and opens that one.
+    """
+    source, (first, end) = source_of(settings), _listed_period(settings)
+    listing = Listing(source, layouts_for(settings.pattern), (_NEVER, _EVER))
+    for files in listing:
+        names = listing.names([file[0] for file in files])
+        for (path, size, stamp), named in zip(files, names, strict=True):
+            if settings.pattern and not named:
+                return f"Those whose names do not fit `pattern` were not, such as {path}."
+            if named and named.period and (named.period[1] <= first or named.period[0] >= end):
+                spans = scan_files(source, [Unseen(path, size, stamp, None)])[0].spans
+                held = f" and holds data from {iso(min(s.start for s in spans))}" if spans else ""
+                return (
+                    f"Others were passed over for the dates in their names, such as {path}, which "
+                    f"is named for {iso(named.period[0])}{held}. Change `start` and `end`; if the "
+                    'names are wrong, set pattern = "**/*", with which the headers decide.'
+                )
+    return ""
 
 
 def _add_absent(entries: dict[str, Entry], known: Mapping[str, Entry], listing: Listing) -> None:

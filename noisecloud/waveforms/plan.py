@@ -94,7 +94,8 @@ class WaveformPlan:
 
     settings: with the derived defaults filled in. positions: of the stations with data, sorted.
     channels: those of Z, N and E that occur. extent: the first and the end instant (ns) of the
-    selected data. omissions: all that was left out or chosen.
+    selected data. omissions: all that was left out or chosen. misdated: the periods (ns) that
+    are left out as those of wrong clocks.
     """
 
     settings: WaveformSettings
@@ -105,6 +106,7 @@ class WaveformPlan:
     extent: tuple[int, int]
     omissions: list[Omission]
     recipes: Recipes
+    misdated: list[tuple[int, int]]
 
 
 @without_collection()
@@ -153,6 +155,7 @@ def plan_waveforms(settings: WaveformSettings, catalog: Mapping[str, Entry]) -> 
         _extent(recipes, every, grid, period),
         list(dict.fromkeys(omissions)),
         recipes,
+        selected.misdated,
     )
 
 

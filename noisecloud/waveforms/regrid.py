@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from noisecloud.core.omissions import ADVICE, advice
 from noisecloud.core.times import SECOND
 from noisecloud.dsp.resample import REACH, resample
 from noisecloud.waveforms import repair
+from noisecloud.waveforms.fills import Probes
 from noisecloud.waveforms.recipe import CONTEXT, Rules
 from noisecloud.waveforms.segments import SAME_RATE, Chain, Fragment, Segment, chains, merge
 
@@ -24,14 +26,21 @@ _SMALL_HOLE = 4
 # A start this close (s) to the grid is on it: microseconds are the rounding of headers.
 _ON_GRID = 2e-6
 
+_FILLED_BEFORE = advice(
+    "",
+    seen="{:.0f} s hold a straight line or filtered zeros, as if a program had filled a gap",
+    done="they count as gaps",
+    remedy="if they are ground motion, set flat_run = 0",
+)
 _REPORTS = {
     "damaged": ("channel", "{:.0f} damaged records were left out"),
     "missing": ("channel", "{:.6g} s of samples are not numbers, and count as gaps"),
     "flat": ("channel", "{:.6g} s of one repeated value count as gaps; see `flat_run`"),
     "conflict": ("channel", "{:.6g} s of overlapping records disagree, and count as gaps"),
-    "spikes": ("choice", "{:.0f} samples were spikes, and were replaced; see `spike_threshold`"),
-    "filled": ("choice", "{:.0f} short gaps were filled; see `max_gap`"),
-    "offset": ("choice", "an offset of {:.10g} was removed: float32 cannot hold the signal on it"),
+    "made up": (ADVICE, _FILLED_BEFORE.reason),
+    "spikes": (ADVICE, "{:.0f} samples were spikes, and were replaced; see `spike_threshold`"),
+    "filled": (ADVICE, "{:.0f} short gaps were filled; see `max_gap`"),
+    "offset": (ADVICE, "an offset of {:.10g} was removed: float32 cannot hold the signal on it"),
 }
 
 
@@ -55,6 +64,7 @@ class Regridded:
         self._chains = [Chain(fragments, origin) for fragments in chains(files)]
         if not self._chains:
             return
+        self._probes = Probes()
         rates = [chain.rate for chain in self._chains]
         self._context = rules.flat_run + max(CONTEXT / self._rate, (REACH + 2) / min(rates))
         step = min(PIECE * self._rate / max(rates), PIECE)
@@ -63,6 +73,11 @@ class Regridded:
         for first, end in itertools.pairwise(edges):
             self._counted = max(first, 0) / self._rate, min(end, size) / self._rate
             self._piece(first, end)
+        for period in self._probes.fills(rules.flat_run):
+            a, b = (max(math.ceil(t * self._rate) + pad, 0) for t in period)
+            inside = self.samples[max(a, pad) : min(b, pad + size)]
+            self._tally["made up"] += np.count_nonzero(~np.isnan(inside)) / self._rate
+            self.samples[a:b] = np.nan
         missing = np.isnan(self.samples)
         if rules.longest_fill and missing.any():
             holes = repair.fill_short(self.samples, missing, rules.longest_fill)[:, 0] - pad
@@ -98,6 +113,8 @@ class Regridded:
                 samples, spikes = repair.despike(segment.samples, self._rules.spike_threshold)
                 self._count("spikes", segment.time(spikes))
                 segment = replace(segment, samples=samples)
+            if self._rules.flat_run:
+                self._probes.add(segment, first / self._rate, end / self._rate)
             self._resample(segment, first, end)
         for period in conflicts:
             self._measure("conflict", period)

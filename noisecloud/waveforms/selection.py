@@ -8,9 +8,9 @@ from noisecloud.archive.catalog import Entry
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.labels import aliases
 from noisecloud.core.omissions import Omission
-from noisecloud.core.times import DAY, iso
+from noisecloud.core.times import iso
 from noisecloud.stations.reading import Metadata
-from noisecloud.waveforms.catalog import period_of
+from noisecloud.waveforms.catalog import passed_over, period_of
 from noisecloud.waveforms.channels import (
     UNSELECTED,
     code_of,
@@ -19,19 +19,19 @@ from noisecloud.waveforms.channels import (
     named_outright,
     wanted,
 )
+from noisecloud.waveforms.dates import misdated
 from noisecloud.waveforms.recipe import Files
 from noisecloud.waveforms.settings import WaveformSettings
 
 #: A channel slower than this share of the working rate would fill the band with nothing.
 SLOWEST = 0.2
-# Beside far later data, a file of January 1970 would stretch every time axis over decades.
-_UNSET_CLOCK, _LATER = 31 * DAY, 3650 * DAY
 
 
 class Selected:
     """`spans` holds the files of each usable channel that has data in the period.
 
-    Spans outside the period stay in it, since they supply margins.
+    Spans outside the period stay in it, since they supply margins. `misdated` has the periods
+    (ns) that are left out as those of wrong clocks.
     """
 
     def __init__(
@@ -43,16 +43,16 @@ class Selected:
         spans: dict[str, Files] = collections.defaultdict(list)
         inside: set[str] = set()
         physical: dict[str, str] = {}
-        troubled, undated = [], set()
-        dated = settings.start is None and any(
-            _LATER < span.start < end for entry in catalog.values() for span in entry.spans
+        troubled = []
+        self.misdated, said = misdated(
+            catalog.values(), (first, end), earlier=not settings.start, later=not settings.end
         )
+        self.omissions += said
         for entry in catalog.values():
             quantity = entry.site.quantity if entry.site else ""
             counts = not entry.spans
             for span in entry.spans:
-                if dated and span.end > 0 and span.start < _UNSET_CLOCK:
-                    undated.add(entry.path)
+                if self.misdated and any(a <= span.start < b for a, b in self.misdated):
                     continue
                 if span.end > first and span.start < end:
                     counts = True
@@ -63,19 +63,16 @@ class Selected:
                     spans[span.seed_id].append((entry, span))
             if counts and (entry.gone or entry.problems):
                 troubled.append(entry)
-        self._tell_files(sorted(troubled, key=lambda entry: entry.path), sorted(undated))
+        self._tell_files(sorted(troubled, key=lambda entry: entry.path))
         usable = [seed_id for seed_id in sorted(inside) if self._usable(seed_id)]
         self.spans = {seed_id: spans[seed_id] for seed_id in usable if seed_id in spans}
         self._tell_units({n: physical[n] for n in usable if n in physical})
-        self._tell_silent(inside)
+        self._tell_silent(inside, catalog)
 
-    def _tell_files(self, troubled: Sequence[Entry], undated: Sequence[str]) -> None:
+    def _tell_files(self, troubled: Sequence[Entry]) -> None:
         for entry in (entry for entry in troubled if not entry.gone):
             rest = "; the rest was read" if entry.spans else ""
             self._say("file", entry.path, "; ".join(entry.problems) + rest)
-        for path in undated:
-            reason = "it is dated January 1970, as by a clock that was never set; to read it, set "
-            self._say("file", path, reason + "`start`")
         if gone := [entry.path for entry in troubled if entry.gone]:
             reason = f"{len(gone)} files have left the archive or cannot be opened; what was made "
             self._say("choice", listed(gone, most=2), reason + "from them is kept")
@@ -110,15 +107,19 @@ class Selected:
             elif len(kinds) > 1:
                 self._say("choice", seed_id, f"{stated}, unlike other files: units are mixed")
 
-    def _tell_silent(self, inside: set[str]) -> None:
+    def _tell_silent(self, inside: set[str], catalog: Mapping[str, Entry]) -> None:
         """Name the stations of the station file that have no data at all."""
         if not self._metadata:
             return
         heard = {name for label in set(map(label_of, inside)) for name in aliases(label)}
-        for label in self._metadata.positions.labels:
-            if label not in heard:
-                reason = "`stations` lists it, but the archive has no data of it"
-                self._say("station", label, reason)
+        silent = [label for label in self._metadata.positions.labels if label not in heard]
+        reason = "`stations` lists it, but the archive has no data of it"
+        dated = self._settings.start or self._settings.end
+        if silent and (dated or any(entry.digest is None for entry in catalog.values())):
+            reason = "`stations` lists it, but none of the files chosen by their names holds it"
+            reason += " from `start` to `end`" if dated else ""
+        for label in silent:
+            self._say("station", label, reason)
 
     def usual_rate(self, seed_id: str) -> float:
         """Return the rate (Hz) at which a channel has recorded for longest."""
@@ -151,8 +152,11 @@ def nothing_usable(
     first, end = period_of(settings)
     spans = [span for entry in catalog.values() for span in entry.spans]
     if (settings.start or settings.end) and not any(s.end > first and s.start < end for s in spans):
-        lines.append(f"It has no data from {settings.start or 'its start'}")
-        lines[-1] += f" to {settings.end or 'its end'}. Change `start` and `end`."
+        period = f"from {settings.start or 'its start'} to {settings.end or 'its end'}"
+        if unopened := passed_over(settings):
+            lines.append(f"Nothing {period} was found in the files that were opened. {unopened}")
+        else:
+            lines.append(f"It has no data {period}. Change `start` and `end`.")
         if spans:
             earliest, latest = min(s.start for s in spans), max(s.end for s in spans)
             lines.append(f"There are data from {iso(earliest)} to {iso(latest)}.")

@@ -21,7 +21,7 @@ from noisecloud.core.plan import (
     extended,
     runs,
 )
-from noisecloud.core.times import end_ns, start_ns
+from noisecloud.core.times import DAY, end_ns, start_ns
 from noisecloud.waveforms.block import read_block
 from noisecloud.waveforms.plan import WaveformPlan
 from noisecloud.waveforms.recipe import Recipe
@@ -149,7 +149,7 @@ def decoding_needs(archive: WaveformPlan) -> dict[str, int]:
 def _deselected(
     archive: WaveformPlan, pages: Mapping[int, Any], recorded: Collection[str]
 ) -> set[tuple[str, int]]:
-    """Return the stored blocks that `stations`, `start` or `end` leave out. They stay as they are.
+    """Return the stored blocks that `stations`, `start`, `end` or their dates leave out. They stay.
 
     Any other block that has no recipe is emptied, since its files were replaced by others.
     """
@@ -157,11 +157,15 @@ def _deselected(
     first = start_ns(settings.start) if settings.start else -np.inf
     end = end_ns(settings.end) if settings.end else np.inf
     unselected = set(recorded) - set(archive.positions.labels)
+    # A date may be right after all, and its files gone, unless it is that of an unset clock.
+    doubted = [range(a // length, b // length + 1) for a, b in archive.misdated if a > 31 * DAY]
     return {
         (station, block)
         for block, page in pages.items()
         for station in page["done"]
-        if station in unselected or not first <= block * length <= end - length
+        if station in unselected
+        or not first <= block * length <= end - length
+        or any(block in blocks for blocks in doubted)
         if (station, block) not in archive.recipes
     }
 

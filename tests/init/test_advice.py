@@ -12,7 +12,7 @@ def test_advice_says_what_was_seen_where_and_when_what_was_done_and_what_to_do()
     found = [advice("XX.A", **words, time="2020-01-03"), advice("XX.B", **words, time="2020-01-01")]
     assert advice_lines([Omission("file", "a", "it is empty"), *found]) == [
         "Advice:",
-        "  XX.A, XX.B (2020-01-01 to 2020-01-03): it hums. It is used. `band` can avoid it",
+        "  XX.A (2020-01-03); XX.B (2020-01-01): it hums. It is used. `band` can avoid it",
     ]
     assert advice_lines([Omission("file", "a", "it is empty")]) == []
 

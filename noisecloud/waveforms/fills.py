@@ -1,0 +1,102 @@
+"""Find gaps that an earlier program filled with a straight line, or with zeros that it filtered.
+
+Such a stretch is far smoother than the noise beside it. The measure is the *bend*, the size of the
+second difference between samples about a second apart, so few samples are ever looked at.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from noisecloud.waveforms.repair import stretches
+from noisecloud.waveforms.segments import Array, Segment
+
+# Filtered zeros bend less than this share of the noise. The ground is never so much quieter.
+_SILENT = 3e-4
+# In probes: the shortest fill, and the noise that must lie beside it, unlike beside a pulse.
+_SHORTEST, _BESIDE = 8, 100
+# A line with no noise anywhere in its block must last this long (s).
+_ALONE = 3600
+
+
+class Probes:
+    """About one sample a second from all segments of a channel in a block, in order of time."""
+
+    def __init__(self) -> None:
+        self._values: list[Array] = []
+        self._bends: list[Array] = []
+        self._places: list[tuple[Segment, int, int]] = []
+
+    def add(self, segment: Segment, first: float, end: float) -> None:
+        """Take those of a segment from `first` up to `end` (s)."""
+        # Odd, so that ringing at the Nyquist frequency and the hum of the mains do not hide.
+        stride = max(round(segment.rate), 7) | 1
+        a, b = (math.ceil(place) for place in segment.place([first, end]))
+        a = max(a - stride, 0)
+        values = segment.samples[a : max(b + stride, 0) : stride].astype(np.float64)
+        if values.size > 2:
+            self._values.append(values[1:-1])
+            self._bends.append(abs(np.diff(values, 2)))
+            # Only its clock is kept, so that its samples can be freed.
+            clock = Segment(np.zeros(0), segment.rate, segment.places, segment.times)
+            self._places.append((clock, a + stride, stride))
+
+    def fills(self, shortest: float) -> list[tuple[float, float]]:
+        """Return the start and end (s) of each filled gap that lasts `shortest` s or more."""
+        if sum(map(len, self._bends)) < _BESIDE:
+            return []
+        values, bends = np.concatenate(self._values), np.concatenate(self._bends)
+        some = slice(None, None, max(values.size // 512, 1))
+        # One count, in whatever unit, is the most by which a rounded line bends.
+        steps = np.diff(np.unique(values[some]))
+        rounding = 1.01 * (steps.min() if steps.size else 0) + 5e-7 * abs(values[some]).max()
+        loud = np.sort(bends[some])[-bends[some].size // 10]
+        smooth = bends <= max(rounding, _SILENT * loud)
+        if np.count_nonzero(smooth[2:] & smooth[1:-1] & smooth[:-2]) < _SHORTEST - 2:
+            return []
+        found = _beside_noise(bends, smooth, rounding)
+        if not found and self._is_one_line(values, rounding):
+            found, shortest = [(0, bends.size)], max(shortest, _ALONE)
+        # A fill reaches one probe beyond its last smooth bend, and ends before the next.
+        periods = [(self._time(first, -2), self._time(end - 1, 2)) for first, end in found]
+        return [(first, end) for first, end in periods if end - first >= shortest]
+
+    def _is_one_line(self, values: Array, rounding: float) -> bool:
+        """Whether all is one line, as inside a gap of days. A ramp that counts samples is none."""
+        line, rise = np.linspace(values[0], values[-1], values.size, retstep=True)
+        # The probes of each piece may start up to a stride early.
+        slack = 2 * rounding + len(self._places) * abs(rise)
+        return bool(abs(rise) < self._places[0][2] / 2 and abs(values - line).max() <= slack)
+
+    def _time(self, probe: int, beyond: int) -> float:
+        """Return the time (s) that lies `beyond` strides after a probe."""
+        starts = np.cumsum([0, *map(len, self._bends)])
+        part = int(np.searchsorted(starts, probe, "right")) - 1
+        clock, first, stride = self._places[part]
+        return float(clock.time(first + (probe - starts[part] + beyond) * stride))
+
+
+def _beside_noise(
+    bends: Array, smooth: NDArray[np.bool_], rounding: float
+) -> list[tuple[int, int]]:
+    """Return (first, end) of the quiet stretches that are mostly `smooth`, and border on noise.
+
+    They include the ringing of a filter, from where it has fallen well below the noise.
+    """
+    rough = bends[~smooth]
+    usual = float(np.median(rough)) if rough.size >= _BESIDE else 0.0
+    floor = max(rounding, _SILENT * usual)
+    if usual <= 8 * floor:
+        return []
+    # Noise of few counts is smooth by chance, but for so long only once in 10^12 times.
+    shortest = max(_SHORTEST, 12 / math.log10(usual / floor))
+    quiet = stretches(smooth | (bends < usual / 8))
+    found = []
+    for first, end in quiet[quiet[:, 1] - quiet[:, 0] >= shortest].tolist():
+        cores = np.diff(stretches(bends[first:end] <= floor))
+        sides = bends[max(first - _BESIDE, 0) : first], bends[end : end + _BESIDE]
+        noisy = any(side.size == _BESIDE and np.median(side) > 8 * floor for side in sides)
+        if noisy and 2 * cores[cores >= shortest].sum() >= end - first:
+            found.append((first, end))
+    return found
