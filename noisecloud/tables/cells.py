@@ -29,7 +29,7 @@ UNITS = {
         ("kg/m3", 1.0, "kgm3"),
         ("kg/m3", 1e3, "gcm3 gcc tm3"),
         ("degree", 1.0, "° deg degree degrees dd decimaldegrees wgs84 °n °e degn dege"),
-        ("degree", 1.0, "degreesnorth degreeseast n e"),
+        ("degree", 1.0, "degreesnorth degreeseast n e dms ddm"),
         ("degree", -1.0, "°s °w degs degw w"),
         ("s", 1.0, "s sec seconds"),
         ("Hz", 1.0, "hz"),
@@ -46,6 +46,7 @@ _DIGITS = {
     ",": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([.' ]\d{3})+)(,\d*)?(e[+-]?\d+)?"),
 }
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_SLASHED = re.compile(r"(\d\d?)[/-](\d\d?)[/-]\d{4}")
 _CLOCK = re.compile(r"(.*?)(?:[t, ]+(\d{1,2})(:\d\d\S*?) ?([ap]m)?)? ?(?:utc|gmt)?")
 
 
@@ -131,10 +132,16 @@ def _value(digits: str, proven: set[str], row: int, where: Where) -> float | Non
         return None
 
 
-def to_dates(cells: Sequence[str], where: Where) -> NDArray[np.datetime64]:
-    """Read a column of dates or times as UTC, in microseconds. An empty cell is NaT."""
-    slashed = [re.match(r"(\d\d?)[/-](\d\d?)[/-]\d{4}", cell) for cell in cells]
-    day_first = {int(m[1]) > 12 for m in slashed if m and max(int(m[1]), int(m[2])) > 12}
+def to_dates(
+    cells: Sequence[str], where: Where, others: Sequence[str] = ()
+) -> NDArray[np.datetime64]:
+    """Read a column of dates or times as UTC, in microseconds. An empty cell is NaT.
+
+    others: cells that are not read, but may show whether the day or the month comes first.
+    """
+    slashed = list(map(_SLASHED.match, cells))
+    seen = [*slashed, *map(_SLASHED.match, set(others))] if any(slashed) else []
+    day_first = {int(m[1]) > 12 for m in seen if m and max(int(m[1]), int(m[2])) > 12}
     values = np.full(len(cells), "NaT", "datetime64[us]")
     for row, (cell, match) in enumerate(zip(cells, slashed, strict=True)):
         if cell.lower() in _MISSING:

@@ -25,6 +25,11 @@ _STRAY = re.compile("[\udc80-\udcff]")
 
 def read_text(path: str | os.PathLike[str], *, limit: int = MOST_BYTES) -> str:
     """Return a file's text with "\\n" line ends; refuse one of more than `limit` bytes."""
+    return decode(read_bytes(path, limit=limit), os.fspath(path))
+
+
+def read_bytes(path: str | os.PathLike[str], *, limit: int = MOST_BYTES) -> bytes:
+    """Return a file's content; refuse one of more than `limit` bytes."""
     try:
         with open(path, "rb") as file:
             large = os.fstat(file.fileno()).st_size > limit
@@ -36,7 +41,7 @@ def read_text(path: str | os.PathLike[str], *, limit: int = MOST_BYTES) -> str:
             f"{path} is larger than the limit of {limit / 2**20:g} MiB. Check that it is the "
             "right file, or keep only the part that you need."
         )
-    return decode(content, os.fspath(path))
+    return content
 
 
 def decode(content: bytes, name: str) -> str:
