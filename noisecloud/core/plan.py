@@ -205,6 +205,8 @@ class Read(NamedTuple):
 class Call:
     """`function(*args)` on a worker. An argument may be a Read, a Call or a list of such.
 
+    Other arguments are in no fingerprint, so they must follow from the settings and the labels.
+
     key: makes it a task of its own, which all calls with that key share: (name, ...).
     nbytes: the size of a shared result, which stays in memory until its last use.
     """

@@ -7,7 +7,7 @@ import numpy as np
 
 from noisecloud.core.attributes import described
 from noisecloud.core.errors import InputError
-from noisecloud.core.geometry import Positions
+from noisecloud.core.geometry import POSITION_ATTRS, Positions
 
 DIMS = ("pair", "component", "time", "lag")
 LAG_ATTRS = described("s", "lag, positive for a wave that goes from a to b")
@@ -50,6 +50,9 @@ def checked(cube: Any, purpose: str) -> Any:
         if dim not in cube.dims and dim in cube.coords:
             cube = cube.expand_dims(dim)
     along_pair = ("station_a", "station_b", "distance", "azimuth")
+    cube = cube.set_coords(
+        [name for name in (*along_pair, *POSITION_ATTRS) if name in cube.data_vars]
+    )
     scalars = [name for name in along_pair if name in cube.coords and not cube[name].ndim]
     cube = cube.assign_coords({name: cube[name].variable.set_dims("pair") for name in scalars})
     if set(cube["ccf"].dims) != set(DIMS) or not cube["ccf"].size:
@@ -59,4 +62,9 @@ def checked(cube: Any, purpose: str) -> Any:
         )
     if "windows" not in cube:
         cube = cube.assign(windows=cube["ccf"].notnull().any("lag").astype(np.int32))
+    if not set(cube["windows"].dims) <= set(DIMS[:3]):
+        raise InputError(f"{purpose}: windows must lie along {DIMS[:3]}, or along some of them.")
+    if cube["windows"].ndim < 3:
+        sizes = {dim: cube.sizes[dim] for dim in DIMS[:3]}
+        cube = cube.assign(windows=cube["windows"].variable.set_dims(sizes))
     return cube.transpose(*DIMS, ...)

@@ -85,7 +85,8 @@ class AnalysisTable:
 
     def version(self, heads: Mapping[str, Mapping[str, Any]]) -> str:
         """Return the fingerprint of the whole result, from the `heads` of its inputs' ledgers."""
-        return self._fingerprint([heads[group].get("version") for group in self.inputs])
+        inputs = (heads[group] for group in self.inputs)
+        return self._fingerprint([head.get("version", "") + _made(head) for head in inputs])
 
     def update(
         self,
@@ -104,7 +105,12 @@ class AnalysisTable:
             coords = opened[group].coords
             labelled = {name: (one.dims, one.values, one.attrs) for name, one in coords.items()}
             labels.append((timeless(labelled), opened[group].attrs))
-            timeline += heads[group].get("timeline") or [[*ALWAYS, heads[group]["version"]]]
+            parts = heads[group].get("timeline") or [[*ALWAYS, heads[group]["version"]]]
+            timeline += [[first, last, held + _made(heads[group])] for first, last, held in parts]
         head = {"version": self.version(heads)}
         basis = self._fingerprint(labels, without=self.analysis.growing)
         return ResultUpdate(plan, ledger, timeline, basis, head)
+
+
+def _made(head: Mapping[str, Any]) -> str:
+    return head.get("generation") or ""

@@ -101,7 +101,8 @@ class _Forecast:
         update = plan_analysis(table, self.scope, self.runner, heads, stand_ins)
         cost, timeline = update.estimate()
         self.costs[table.group] = cost, max(needed(plan.needs) for plan in update.plan.chain)
-        self._coming[table.group] = update.plan.whole_layout, {"timeline": timeline}
+        head = {"timeline": timeline, "generation": update.ledger.generation}
+        self._coming[table.group] = update.plan.whole_layout, head
 
     def row(self, group: str) -> Sequence[str]:
         if self._coming.get(group, True) is None:

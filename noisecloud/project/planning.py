@@ -1,6 +1,5 @@
 """From a project to the updates of its groups. Nothing is written."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from noisecloud.cluster.runner import Runner
 from noisecloud.compute.memory import check_memory
 from noisecloud.core.errors import InputError, suggest
+from noisecloud.core.fingerprints import fingerprint
 from noisecloud.project.analyses import AnalysisTable
 from noisecloud.project.blocks import cube_update, spectra_update, waveform_update
 from noisecloud.project.settings import Project
@@ -55,18 +55,21 @@ class Scope:
     def ledger(self, group: str) -> Ledger:
         """Return a group's ledger, which reads as empty where the group is to be overwritten.
 
-        Waveforms and cubes go on with an interrupted overwrite, if its settings still hold.
+        Waveforms and cubes go on with an interrupted overwrite if it is asked for again, with the
+        same settings.
         """
         project = self.project
-        name = UNKEPT if group == "waveforms" and not project.keep else group
-        ledger = Ledger(self.store, name, afresh=group in self.overwrite)
-        given = project.waveforms if group == "waveforms" else project.correlations.get(group)
-        left = ledger.interrupted() if given else None
-        if given and left and left.draft and left.draft.replaces:
-            with contextlib.suppress(InputError):
-                frozen.with_stored_defaults(given, left, LOCATING if group == "waveforms" else ())
-                return left
-        return ledger
+        record = "waveforms" if project.keep else UNKEPT
+        name = record if group == "waveforms" else group
+        if group not in self.overwrite or group in project.analyses or not project.waveforms:
+            return Ledger(self.store, name, afresh=group in self.overwrite)
+        aim = [frozen.record(project.waveforms, LOCATING)]
+        if group in project.correlations:
+            aim.append(frozen.record(project.correlations[group]))
+        if group != "waveforms" and "waveforms" not in self.overwrite:
+            aim.append(Ledger(self.store, record).head.get("settings", {}))
+        ledger = Ledger(self.store, name, afresh=True, aim=fingerprint(aim))
+        return ledger.interrupted() or ledger
 
     def check(self) -> None:
         """Refuse changed settings and missing cubes, before the archive is touched."""
@@ -76,6 +79,12 @@ class Scope:
         for group in project.correlations.keys() & self.chosen:
             frozen.with_stored_defaults(project.correlations[group], self.ledger(group))
         stored = groups(self.store)
+        for group in set(stored).intersection(self.chosen):
+            if self.ledger(group).head.get("saved") and group not in project.correlations:
+                raise InputError(
+                    f"{group} in {self.store.name} was saved from Python. Give the table a new "
+                    f"name, or replace what was saved with `--overwrite {group}`."
+                )
         for table in (
             project.analyses[group] for group in project.analyses if group in self.chosen
         ):

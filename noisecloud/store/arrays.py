@@ -138,7 +138,7 @@ def _small_array(item: Labelled) -> dict[str, bytes]:
             attributes=attrs,
             config={"write_empty_chunks": True},
         )
-        array[...] = values.astype(str).astype(object) if kind in "OUST" else values
+        array[...] = values.astype(str) if kind == "S" else values
 
     return zarr_files(create)
 

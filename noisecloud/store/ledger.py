@@ -12,6 +12,7 @@ leaves at worst a job that is done again. A draft is committed by one write of t
 import contextlib
 import gzip
 import json
+import uuid
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -40,9 +41,13 @@ def _encode(value: Any) -> bytes:
 class Ledger:
     """One group's record. Only the process that holds the lock changes it."""
 
-    def __init__(self, store: Store, group: str, *, afresh: bool = False) -> None:
-        """With `afresh` the record reads as empty, to plan a group that is to be replaced."""
-        self.store, self.group, self.afresh = store, group, afresh
+    def __init__(self, store: Store, group: str, *, afresh: bool = False, aim: str = "") -> None:
+        """With `afresh` the record reads as empty, to plan a group that is to be replaced.
+
+        aim: the fingerprint of the settings that it is to be replaced under.
+        """
+        self.store, self.group, self.afresh, self.aim = store, group, afresh, aim
+        self._generation = uuid.uuid4().hex if afresh else None
         #: Where changes go instead of the store, and whether an interrupted run began it.
         self.draft: Draft | None = None
         self.resumed = False
@@ -91,6 +96,11 @@ class Ledger:
     def head(self) -> dict[str, Any]:
         """What holds for the whole group; empty where the group has not been started."""
         return {} if self.afresh else self._read(self.draft or self.store, ["head"])[0]
+
+    @property
+    def generation(self) -> str | None:
+        """A new name each time that the group is made afresh, since its values may then differ."""
+        return self._generation or self.head.get("generation")
 
     def differs(self, entries: Mapping[str, Any]) -> bool:
         """Return whether the head lacks any of `entries`."""
@@ -167,7 +177,9 @@ class Ledger:
                 self._seen.pop(f"files/{number}", None)
 
     def interrupted(self) -> "Ledger | None":
-        """Return the record of the draft that an interrupted run has left, if there is one."""
+        """Return the record of the draft that an interrupted run has left with the same `aim`."""
+        if (self.store.read(f"{folder_of(self.group)}/{REPLACES}") or b"") != self.aim.encode():
+            return None
         if self.store.read(f"{folder_of(self.group)}/{self._head_key}") is None:
             return None
         left = Ledger(self.store, self.group)
@@ -185,7 +197,7 @@ class Ledger:
         if Ledger(self.store, self.group)._state(damaged="complete") in ("complete", "partial"):
             self.draft = Draft(self.store, self.group, replaces=self.afresh)
             if self.afresh:
-                self.draft.write(REPLACES, b"")
+                self.draft.write(REPLACES, self.aim.encode())
             self._seen.pop("head", None)
         elif self.afresh:
             self._erase()

@@ -41,7 +41,9 @@ def open_dataset(
 def open_group(store: Store, group: str) -> xr.Dataset:
     """Open a group of a store that exists."""
     dataset, head = _as_stored(store, group)
-    token = tokenize(store.name, group, head.get("version"), head.get("state"), head.get("arrays"))
+    token = tokenize(
+        store.name, group, *map(head.get, ("version", "generation", "state", "arrays"))
+    )
     if "axes" not in head:
         return _lazy(dataset, token)
     if group == "waveforms":

@@ -7,19 +7,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.array.core import normalize_chunks
 from dask.base import tokenize
 
-from noisecloud.core.errors import InputError
+from noisecloud.core.errors import InputError, listed
 from noisecloud.core.omissions import Omission
 from noisecloud.core.plan import Call, Input, Job, Labelled, Layout, Plan, Times, Variable, regions
-from noisecloud.store.ledger import Ledger, groups
+from noisecloud.store.ledger import UNKEPT, Ledger
 from noisecloud.store.location import GROUP_NAME, Store, checked_group
 from noisecloud.store.updates import ResultUpdate
 from noisecloud.store.writer import writing
 
 _CHUNK_BYTES = 2**25
+_DECODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
 def save(
@@ -47,11 +49,11 @@ def save_with_notes(
 ) -> None:
     """Do as `save`, and keep the `notes` on what was left out, for `status` and the report."""
     group, plan = checked_group(group), _plan(dataset)
+    kind, nested, _ = group.partition("/")
+    if group != "spectra" and (not nested or kind in ("spectra", "waveforms", UNKEPT)):
+        raise InputError(f'save: {group!r} is not KIND/NAME. Give a name such as "dvv/trial".')
     token = tokenize(dataset)
     with writing(store) as writer:
-        for other in groups(store):
-            if other.startswith(f"{group}/") or group.startswith(f"{other}/"):
-                raise InputError(f"save: {group} cannot stand beside {other}. Choose another name.")
         ledger = Ledger(store, group, afresh=overwrite)
         if ledger.head.get("version") == token:
             return
@@ -60,7 +62,7 @@ def save_with_notes(
                 f"{store.name} already has {group}. Choose another name, or replace it with "
                 "overwrite=True (in a command, --overwrite)."
             )
-        head = {"version": token, "omissions": notes}
+        head = {"version": token, "omissions": notes, "saved": True}
         writer.update([ResultUpdate(plan, ledger, [], token, head)])
 
 
@@ -111,15 +113,33 @@ def _variable(name: str, variable: xr.Variable) -> Variable:
         wanted, variable.shape, _CHUNK_BYTES, variable.dtype
     )
     unit = {dim: max(sizes) for dim, sizes in zip(dims, chunks, strict=True)}
-    return Variable(dims, variable.dtype, _plain(variable.attrs, name), unit)
+    return Variable(dims, variable.dtype, _attrs(variable.attrs, name), unit)
 
 
 def _labelled(array: xr.DataArray) -> Labelled:
-    return array.dims, array.values, _plain(array.attrs, str(array.name))
+    zoned = isinstance(array.dtype, pd.DatetimeTZDtype)
+    values = pd.DatetimeIndex(array.data).tz_convert(None).to_numpy() if zoned else array.values
+    if values.dtype == object and not all(isinstance(one, str) for one in values.flat):
+        raise InputError(
+            f"save: {array.name} holds Python objects other than text, which a store cannot. Turn "
+            "them into numbers, dates or text; for a stacked index, use reset_index."
+        )
+    return array.dims, values, _attrs(array.attrs, str(array.name))
+
+
+def _attrs(attrs: Mapping[str, Any], owner: str) -> dict[str, Any]:
+    """Refuse the attributes by which xarray would change the values as it reads them."""
+    decoding = [key for key in attrs if key in _DECODING]
+    if decoding or " since " in str(attrs.get("units", "")):
+        raise InputError(
+            f"save: the attribute {listed(decoding) or 'units'} of {owner} would change its values "
+            "when they are read. Apply it with xarray.decode_cf, or remove it."
+        )
+    return _plain(attrs, owner)
 
 
 def _checked(name: Any) -> str:
-    if not isinstance(name, str) or not re.fullmatch(GROUP_NAME, name.replace(" ", "_")):
+    if not isinstance(name, str) or not re.fullmatch(GROUP_NAME, name):
         raise InputError(f"save: rename the variable {name!r}, with letters, digits, - and _.")
     return name
 

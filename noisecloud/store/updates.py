@@ -47,6 +47,7 @@ class BlockUpdate:
     ) -> None:
         self.plan, self.ledger, self.round = plan, ledger, BlockRound(plan, ledger)
         self.head = {**plan.head, **head, "timeline": self.round.timeline}
+        self.head["generation"] = ledger.generation
         self._files = files
 
     def rounds(self, runner: Runner) -> Iterator[Round]:
@@ -89,10 +90,10 @@ class ResultUpdate:
         self.plan, self._inputs, self._head = plan, inputs, head
         self._layout = layout = plan.whole_layout
         units = {n: (v.dims, np.dtype(v.dtype).str, v.unit) for n, v in layout.variables.items()}
-        self._identity = fingerprint(basis, units, timeless(layout.coords), layout.attrs)
+        # The length of a step is no label, but the weights of a stack follow from it.
+        step = np.diff(layout.steps({})).min(initial=ALWAYS[1])
+        self._identity = fingerprint(basis, units, timeless(layout.coords), layout.attrs, step)
         self.ledger = self._chosen(ledger)
-        #: What the rounds that have been run did cost.
-        self.cost = Cost()
 
     def _steps(self, count: int | None = None) -> list[Any]:
         steps = self._layout.steps({})[:count]
@@ -138,7 +139,8 @@ class ResultUpdate:
         """Prepare a draft, yield each plan's jobs for the writer to run, and commit."""
         ledger, layout = self.ledger, self._layout
         ledger.begin(beside=True)
-        ledger.note(state="growing", identity=self._identity, steps=self._steps())
+        about = {"identity": self._identity, "generation": ledger.generation}
+        ledger.note(**about, steps=self._steps(), state="growing")
         inputs, timeline = list(self._inputs), list[Any]()
         earlier: dict[str, Any] = {}
         for number, plan in enumerate(self.plan.chain):
@@ -150,7 +152,6 @@ class ResultUpdate:
             one = self._round(number, inputs, content)
             one.earlier, one.known = dict(earlier), known
             yield one
-            self.cost += one.cost
             inputs, timeline = inputs + one.timeline, timeline + one.timeline
             for name, variable in plan.layout.variables.items() if plan is not self.plan else ():
                 path = arrays.path_of(ledger.group, name, variable)

@@ -8,9 +8,11 @@ import xarray as xr
 
 import noisecloud as nc
 from noisecloud.core.errors import InputError
+from noisecloud.correlation import calls
 from noisecloud.dvv import stage
 from noisecloud.project.analyses import ANALYSES
 from tests.project.growing import Growing, after_every_kill, cube_of
+from tests.project.sites import Site
 
 #: NOISECLOUD_TEST_STRIDE=1 looks after every change, which takes minutes.
 STRIDE = int(os.environ.get("NOISECLOUD_TEST_STRIDE", 5))
@@ -169,3 +171,61 @@ def test_small_jobs_give_what_large_ones_do(monkeypatch, reference):
     assert len(small.dvv.chunks[0]) == 10
     assert len(small.network_dvv.chunks[0]) > 2
     close(small.compute(), whole)
+
+
+def test_a_cube_that_is_made_again_from_the_same_inputs_reaches_its_analyses(tmp_path, monkeypatch):
+    site = Site(tmp_path, "AB", [0, 1]).run()
+    before, stack = site.open("dvv/main"), calls._stack
+
+    def noisier(*arguments):
+        outcome = stack(*arguments)
+        outcome.values["ccf"][..., 0, ::3] = 0
+        return outcome
+
+    monkeypatch.setattr(calls, "_stack", noisier)
+    after = site.run(overwrite="correlations/main").open("dvv/main")
+    assert after.coherence.mean() < before.coherence.mean() - 0.01
+
+
+def test_an_overwrite_that_was_given_up_binds_no_later_run(tmp_path):
+    site = Site(tmp_path, "AB", range(3), rest="").run()
+    whole = site.open("waveforms")
+    for station in "AB":
+        site.path(station, 0).unlink()
+    with pytest.raises(KeyboardInterrupt):
+        site.run(overwrite="waveforms", progress=stop_after(2))
+    site.configure(correlations="reject = 8", rest="")
+    with pytest.raises(KeyboardInterrupt):
+        site.run(overwrite="correlations/main", progress=stop_after(2))
+    site.configure(rest="")
+    xr.testing.assert_identical(site.run().open("waveforms"), whole)
+    assert "reject" not in site.run(overwrite="correlations/main").open().attrs
+
+
+def test_an_interrupted_overwrite_of_a_cube_goes_on_when_it_is_asked_for_again(tmp_path):
+    site, totals = Site(tmp_path, "AB", range(3), rest="").run(), set()
+    site.configure(correlations="reject = 8", rest="")
+    with pytest.raises(KeyboardInterrupt):
+        site.run(overwrite="correlations/main", progress=stop_after(2))
+    assert "reject" not in site.open().attrs
+    site.run(overwrite="correlations/main", progress=lambda *state: totals.add(state[2]))
+    assert (totals, site.open().attrs["reject"]) == ({1}, 8)
+
+
+def test_a_shorter_step_changes_the_weights_of_the_past_stacks(tmp_path):
+    results = []
+    for name, stages in (("grown", [slice(-1), slice(None)]), ("fresh", [slice(None)])):
+        project = Growing(tmp_path / name, ["dvv"], dvv='stack_shape = "hann"')
+        text = (project.folder / "noisecloud.toml").read_text()
+        (project.folder / "noisecloud.toml").write_text(text.replace('"2D"', '"6D"'))
+        for part in stages:
+            cube = cube_of(14).isel(time=[*range(0, 13, 2), 13][part])
+            nc.save(cube, project.store, "correlations/main", overwrite=True)
+            project.run()
+        results.append(project.open("dvv"))
+    close(*results)
+
+
+def test_windows_may_leave_a_dimension_out():
+    cube = cube_of(5).assign(windows=("time", np.arange(5)))
+    assert (nc.stack(cube).windows == 10).all()

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import noisecloud as nc
-from tests.project.growing import cube_of
+from tests.project.growing import Growing, cube_of
 from tests.project.sites import Site
 
 CUBE = {"band": (0.05, 0.3), "window": 3600, "overlap": 0.5, "max_lag": 100, "step": "12h"}
@@ -91,7 +91,10 @@ def test_a_group_can_be_replaced_by_something_made_from_it(tmp_path):
         (cube_of(2).rename(ccf="../up"), "a/b", "rename the variable"),
         (cube_of(2).assign_attrs(who=object()), "a/b", "type object"),
         (cube_of(2), "../b", "no name of a group"),
-        (cube_of(2), "correlations", "cannot stand beside correlations/main"),
+        (cube_of(2), "correlations", "not KIND/NAME"),
+        (cube_of(2).stack(trace=["pair", "component"]), "a/b", "reset_index"),
+        (xr.Dataset({"v": ("n", [1.0], {"scale_factor": 10})}), "a/b", "scale_factor of v"),
+        (xr.Dataset({"v": ("n", [1.0], {"units": "days since rain"})}), "a/b", "units of v"),
     ],
 )
 def test_what_cannot_be_saved_is_refused(tmp_path, dataset, group, message):
@@ -99,3 +102,20 @@ def test_what_cannot_be_saved_is_refused(tmp_path, dataset, group, message):
     with pytest.raises(nc.InputError, match=message):
         nc.save(dataset, tmp_path / "store.zarr", group, overwrite=True)
     assert nc.open_dataset(tmp_path / "store.zarr", "correlations/main").ccf.notnull().all()
+
+
+def test_what_plain_xarray_opens_and_times_with_a_zone_are_saved(tmp_path):
+    store = tmp_path / "store.zarr"
+    nc.save(cube_of(3), store, "correlations/main")
+    plain = xr.open_zarr(store, group="correlations/main", consolidated=False)
+    zoned = pd.date_range("2020-01-01 01:00", periods=3, tz="Europe/Paris")
+    nc.save(plain.assign_coords(time=zoned), store, "correlations/copy")
+    xr.testing.assert_equal(nc.open_dataset(store, "correlations/copy"), cube_of(3))
+
+
+def test_a_table_does_not_take_over_a_saved_result(tmp_path):
+    project = Growing(tmp_path, ["dvv"]).grow(5)
+    nc.save(cube_of(2), project.store, "dvv/main")
+    with pytest.raises(nc.InputError, match="saved from Python"):
+        project.run()
+    assert "dvv" in project.run(overwrite="dvv/main").run().open("dvv")
