@@ -56,7 +56,7 @@ class Probes:
         if np.count_nonzero(smooth[2:] & smooth[1:-1] & smooth[:-2]) < _SHORTEST - 2:
             return []
         found = _beside_noise(bends, smooth, rounding)
-        if not found and self._is_one_line(values, rounding):
+        if np.mean(bends <= rounding) > 0.999 and self._is_one_line(values, rounding):
             found, shortest = [(0, bends.size)], max(shortest, _ALONE)
         # A fill reaches one probe beyond its last smooth bend, and ends before the next.
         periods = [(self._time(first, -2), self._time(end - 1, 2)) for first, end in found]
