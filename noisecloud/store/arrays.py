@@ -156,12 +156,14 @@ def _large_array(layout: Layout, name: str, node: bytes | None) -> dict[str, byt
         return {"zarr.json": json.dumps(grown, indent=1).encode()}
     unit = {dim: variable.unit.get(dim, layout.sizes[dim]) for dim in variable.dims}
     chunk = unit | dict(variable.chunk)
+    # On Azure, plain xarray cannot read an index at the end of a shard.
+    shards = {"shape": tuple(unit.values()), "index_location": "start"}
     return zarr_files(
         zarr.create_array,
         shape=shape,
         dtype=variable.dtype,
         chunks=tuple(chunk.values()),
-        shards=None if chunk == unit else tuple(unit.values()),
+        shards=None if chunk == unit else shards,
         compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
         fill_value=variable.fill,
         dimension_names=variable.dims,

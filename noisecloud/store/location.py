@@ -88,9 +88,12 @@ class Store:
         """Return the store as Zarr takes it."""
         from zarr.storage import FsspecStore, LocalStore
 
+        from noisecloud.store.azure import AzureStore
+
         if self.local:
             return LocalStore(self.name, read_only=read_only)
-        return FsspecStore.from_url(self.access.url, self._options, read_only=read_only)
+        kind = AzureStore if self.name.startswith(("az://", "abfs://", "abfss://")) else FsspecStore
+        return kind.from_url(self.access.url, self._options, read_only=read_only)
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
