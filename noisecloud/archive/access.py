@@ -5,10 +5,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from noisecloud.core.credentials import without_logins, without_secrets
+
 
 def without_credentials(address: str) -> str:
     """Return a URL without its user, password and, over HTTP, its query."""
-    address = re.sub(r"://[^/]*@", "://", address)
+    if "://" in address:
+        address = re.sub(r"://[^/]*@", "://", without_logins(address))
     return re.sub(r"(https?://[^?]*)\?.*", r"\1", address)
 
 
@@ -50,4 +53,4 @@ class Access:
         for secret in sorted([*password, *_texts(self.options)], key=len, reverse=True):
             if len(secret) > 3:
                 text = text.replace(secret, "***")
-        return re.sub(r"\w+://\S+", lambda found: without_credentials(found[0]), text)
+        return without_secrets(text)

@@ -8,11 +8,14 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 
+from noisecloud.core.credentials import without_secrets
+
 _LINE_SECONDS = 30.0
 
 
 def printable(text: str) -> str:
-    """Show control characters in names instead of sending them to the terminal."""
+    """Show control characters in names instead of sending them to the terminal; hide logins."""
+    text = without_secrets(text)
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda c: ascii(c[0])[1:-1], text)
 
 

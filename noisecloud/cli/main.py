@@ -5,15 +5,29 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
 from noisecloud._version import __version__
 from noisecloud.cli import console, demo, doublets, download, exchange, init, project
 from noisecloud.core.errors import InputError, NoisecloudError
 
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            # Typer prints a wrong argument itself, and that may be a URL with a password.
+            if isinstance(message := vars(error).get("message"), str):
+                vars(error)["message"] = console.printable(message)
+            raise
+
+
 app = typer.Typer(
+    cls=_Commands,
     help="Seismic velocity changes from ambient noise.",
     no_args_is_help=True,
     add_completion=False,

@@ -5,9 +5,15 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
+from noisecloud.core.credentials import without_secrets
+
 
 class NoisecloudError(Exception):
     """A failure whose message names the cause and the fix. The command exits with 1."""
+
+    def __init__(self, message: object = "") -> None:
+        # Any refusal may quote a URL that was given in the wrong place.
+        super().__init__(without_secrets(str(message)))
 
 
 class InputError(NoisecloudError, ValueError):

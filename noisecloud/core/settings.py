@@ -22,6 +22,7 @@ from pydantic import (
     ValidationInfo,
 )
 
+from noisecloud.core.credentials import without_secrets
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.core.times import end_ns, start_ns, to_moment, to_seconds
 
@@ -91,7 +92,7 @@ def _explain(model: type[BaseModel], error: Mapping[str, Any], also: Sequence[st
         return f"{cause}."
     if any(word in key for word in _SECRET):
         return f"{key}: {cause}."
-    shown = textwrap.shorten(repr(error["input"]), 80, placeholder=" ...")
+    shown = textwrap.shorten(without_secrets(repr(error["input"])), 80, placeholder=" ...")
     return f"{key} = {shown}: {cause}."
 
 
