@@ -32,6 +32,8 @@ _KNOWN = {
     "SCEDC": "{year}/{year}_{doy}/{network:2}{station:5}{channel:3}{location:2}_{year}{doy}.ms",
     "NCEDC": "{network}/{year}/{year}.{doy}/"
     "{station}.{network}.{channel}.{location}.?.{year}.{doy}",
+    "GeoNet": "{year}/{year}.{doy}/{station}.{network}/"
+    "{year}.{doy}.{station}.{location}-{channel}.{network}.?",
     "EarthScope": "{network}/{year}/{doy}/{station}.{network}.{year}.{doy}",
 }
 

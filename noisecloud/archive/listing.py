@@ -34,6 +34,7 @@ class Listing:
     ) -> None:
         self.source, self.period = source, period
         self.forbidden: list[str] = []
+        self._unlisted = False
         self._layouts = list(layouts)
         self._roots: dict[str, set[PathTemplate]] = collections.defaultdict(set)
         self._skipped: set[str] = set()
@@ -64,6 +65,8 @@ class Listing:
             yield [(single[0], single[1] or 0, single[2])]
         else:
             yield from self._walk(top)
+        if self._unlisted:
+            self.source.confirm()
 
     def _walk(self, top: list[Item]) -> Iterator[list[File]]:
         waiting: list[str] = []
@@ -92,10 +95,10 @@ class Listing:
     def _children(self, folder: str) -> list[Item]:
         try:
             return self.source.children(folder)
-        except PermissionError:
-            self.forbidden.append(folder)
-        except OSError:
-            pass  # Removed since its parent was listed.
+        except OSError as error:  # Forbidden, or removed since its parent was listed.
+            self._unlisted = True
+            if isinstance(error, PermissionError):
+                self.forbidden.append(folder)
         return []
 
     def _members(self, folder: str, items: list[Item]) -> tuple[list[File], list[Folder]]:
@@ -108,7 +111,7 @@ class Listing:
             if glob and not _fits((above + name).split("/"), glob, size is not None):
                 continue
             if size is None:
-                if not _HIDDEN_FOLDER.match(name):
+                if not (_HIDDEN_FOLDER.match(name) or _is_index(name, items)):
                     folders.append((above + name, stamp))
             elif not _LITTER.match(name):  # A dot may come first where the network code is empty.
                 files.append((above + name, size, stamp))
@@ -140,6 +143,11 @@ class Listing:
                     self._skipped.add(folder)
                     return False
         return True
+
+
+def _is_index(name: str, beside: list[Item]) -> bool:
+    """Whether a folder is the `index` that SCEDC keeps beside its years: tables, not waveforms."""
+    return name == "index" and any(re.fullmatch(r"(19|20)\d\d", item[0]) for item in beside)
 
 
 def _fits(levels: Sequence[str], glob: Sequence[str], is_file: bool) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 
 from noisecloud.archive import formats, mseed
 from noisecloud.archive.catalog import Entry, Span
+from noisecloud.archive.failures import Failure, failure_of
 from noisecloud.archive.layouts import Named
 from noisecloud.archive.mseed_headers import Headers
 from noisecloud.archive.records import FileRecords, RecordTable, ends
@@ -43,15 +44,21 @@ def scan_files(source: ArchiveFiles, files: Sequence[Unseen]) -> list[Entry]:
         try:
             entries.append(_probe(source, file) or _scan(source, file))
         except OSError as error:
-            cause = "permission denied" if isinstance(error, PermissionError) else "it is missing"
-            problems = (f"it cannot be opened: {cause}",)
+            if failure_of(error) is Failure.PASSING:
+                raise  # Not the file's fault, such as a full disk where its copy is made.
+            problems = (f"it cannot be opened: {(error.strerror or '').lower()}",)
             entries.append(Entry(file.path, file.size, file.stamp, None, problems=problems))
+    if any(entry.digest is None for entry in entries):
+        source.confirm()
     return entries
 
 
+def _fetcher(source: ArchiveFiles, file: Unseen) -> formats.Fetch:
+    return lambda first, end: source.read(file.path, first, end, file.size)
+
+
 def _scan(source: ArchiveFiles, file: Unseen) -> Entry:
-    fetch: formats.Fetch = functools.partial(source.read, file.path)
-    size = file.size
+    fetch, size = _fetcher(source, file), file.size
     if size <= AT_ONCE:
         data = fetch(0, size)
         fetch, size = formats.in_memory(data), len(data)
@@ -62,7 +69,9 @@ def _scan(source: ArchiveFiles, file: Unseen) -> Entry:
         records = formats.open_records(fetch, size, file.path, _on_disk(source, file.path))
     digest = 0
     for first in range(0, size if len(records.table) else 0, AT_ONCE):
-        digest = google_crc32c.extend(digest, fetch(first, min(first + AT_ONCE, size)))
+        # Before 1.9.1, google-crc32c takes an array but no memoryview.
+        part = np.frombuffer(fetch(first, min(first + AT_ONCE, size)), np.uint8)
+        digest = google_crc32c.extend(digest, part)
 
     spans, ordered = [], kind == "mseed"
     for seed_id in sorted(records.ids):
@@ -139,10 +148,11 @@ def _probe(source: ArchiveFiles, file: Unseen) -> Entry | None:
     named = file.named
     if source.local or file.size < 16 * _PROBE or not (named and named.channel and named.period):
         return None
-    head = source.read(file.path, 0, _PROBE)
+    fetch = _fetcher(source, file)
+    head = fetch(0, _PROBE)
     if formats.kind_of(head) != "mseed":
         return None
-    tail = source.read(file.path, file.size - _PROBE, file.size)
+    tail = fetch(file.size - _PROBE, file.size)
     opening, closing = mseed.read_mseed(head), mseed.read_mseed(tail)
     rows = np.concatenate([opening.table, closing.table])
     if not (
@@ -209,7 +219,7 @@ class Opener:
 
     def _fetch(self, entry: Entry, first: int, end: int) -> memoryview:
         try:
-            data = self.source.read(entry.path, first, end)
+            data = self.source.read(entry.path, first, end, entry.size)
         except OSError as error:
             raise self._changed(entry, error.strerror or type(error).__name__) from None
         if len(data) < end - first:

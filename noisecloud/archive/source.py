@@ -1,26 +1,20 @@
 """The bytes and folders of an archive, on a disk or behind fsspec, with retries."""
 
-import errno
 import functools
 import os
 import posixpath
 import re
-import time
 import urllib.parse
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from noisecloud.archive.access import Access, without_credentials
+from noisecloud.archive.failures import Failure, failure_of, retrying
 from noisecloud.core.errors import InputError, NoisecloudError
 
-Result = TypeVar("Result")
-
-#: Seconds to wait before each new attempt.
-BACK_OFF = (0.1, 0.4, 1.5, 5.0)
-_LASTING = (FileNotFoundError, NotADirectoryError, PermissionError)
 _BUCKETS = ("s3", "s3a", "gs", "gcs", "az", "abfs")
 _STAMPS = ("ETag", "etag", "md5Hash", "CRC", "mtime", "LastModified", "Last-Modified", "created")
 #: One name in a folder, with its size and stamp. A folder has no size, and a stamp that tells it
@@ -86,30 +80,6 @@ class ArchiveFiles:
                 return "/".join(levels[:depth]) or "/" * self.local, tuple(levels[depth:])
         return "/".join(levels), ()
 
-    def _retrying(self, what: str, call: Callable[[], Result]) -> Result:
-        """Repeat `call` until it succeeds; only a missing or forbidden path raises OSError."""
-        waits = iter(BACK_OFF)
-        while True:
-            try:
-                return call()
-            except _LASTING:
-                raise
-            except Exception as error:
-                cause = self.access.scrub(f"{type(error).__name__}: {error}")
-                # Neither a wrong option nor missing credentials get better with time.
-                hopeless = isinstance(error, TypeError) or "Credentials" in type(error).__name__
-            if hopeless:
-                raise InputError(
-                    f"cannot read {what} ({cause}). Check `storage_options`; an open bucket "
-                    "needs storage_options = {anon = true}."
-                )
-            if (wait := next(waits, None)) is None:
-                raise NoisecloudError(
-                    f"cannot read {what} after {len(BACK_OFF) + 1} attempts ({cause}). "
-                    "Run again once it can be reached; nothing was recorded as missing."
-                )
-            time.sleep(wait)
-
     def _where(self, path: str) -> str:
         return posixpath.join(self.base, path) if path else self.base
 
@@ -118,60 +88,99 @@ class ArchiveFiles:
 
     def single(self) -> Item | None:
         """Return the archive's one file, or None if it is a folder. OSError if it is neither."""
-        fs, name = self._opened[0], self._name(self.base)
         if self.local:
-            status = self._retrying(self.address, lambda: os.stat(self.base))
-            is_folder = os.path.isdir(self.base)
-            return None if is_folder else (name, status.st_size, status.st_mtime_ns)
+            status = retrying(lambda: os.stat(self.base), self.address, self.access)
+            item = self._name(self.base), status.st_size, status.st_mtime_ns
+            return None if os.path.isdir(self.base) else item
+        fs = self._opened[0]
         fs.invalidate_cache()
         if self.glob or self.address.endswith("/") or not self.base:
             return None
-        info = self._retrying(self.address, lambda: fs.info(self.base))
+        info = retrying(lambda: fs.info(self.base), self.address, self.access)
         is_folder = info["type"] == "directory" or info.get("mimetype") == "text/html"
         return None if is_folder else self._described(info)
 
+    @functools.cached_property
+    def _is_file(self) -> bool:
+        # fsspec's `isfile` would take a failure of the service for a no.
+        return self.single() is not None
+
+    def confirm(self) -> None:
+        """Stop unless the archive is still there, so that what was skipped failed on its own.
+
+        A revoked login or a lost mount looks like one forbidden or missing file after another.
+        """
+        try:
+            if self.single() or self._entries(""):
+                return
+            cause = "it is empty"
+        except OSError as error:
+            cause = str(error.strerror)
+        raise NoisecloudError(
+            f"the archive {self.address} could be listed, but no longer can ({cause}). Check the "
+            "credentials or the mount, and run again; nothing was recorded as missing."
+        )
+
     def _described(self, info: dict[str, Any]) -> Item:
-        name = self._name(info["name"])
+        fs, path, name = self._opened[0], info["name"], self._name(info["name"])
         if info["type"] == "directory":
-            return (name, None, info["name"].rstrip("/"))
-        if info.get("size") is None:
-            info = self._opened[0].info(info["name"])
+            return (name, None, path.rstrip("/"))
+        try:
+            # A web page lists no sizes, and a server that compresses its replies tells none.
+            if info.get("size") is None:
+                info = retrying(lambda: fs.info(path), path, self.access)
+            if (size := info.get("size")) is None:
+                size = len(retrying(lambda: fs.cat_file(path), path, self.access))
+        except OSError:
+            return _unreadable(name)
         stamp = next((str(info[key]).strip('"') for key in _STAMPS if info.get(key)), "")
-        return (name, int(info.get("size") or 0), stamp)
+        return (name, int(size), stamp)
+
+    def _entries(self, folder: str) -> list[Any]:
+        """Return the items of a local folder, or fsspec's descriptions of a remote one's."""
+        fs, where = self._opened[0], self._where(folder)
+
+        def remote() -> list[Any]:
+            found = fs.ls(where + "/" * ("://" in where), detail=True)
+            return [i for i in found if i["name"].rstrip("/") != where and self._name(i["name"])]
+
+        call = functools.partial(_local_children, where) if self.local else remote
+        return retrying(call, f"the folder {folder or '.'} of {self.address}", self.access)
 
     def children(self, folder: str) -> list[Item]:
         """List a folder. Links are followed, and what is neither file nor folder is left out."""
-        where = self._where(folder)
+        found = self._entries(folder)
+        return found if self.local else [self._described(info) for info in found]
 
-        def remote() -> list[Item]:
-            found = self._opened[0].ls(where + "/" * ("://" in where), detail=True)
-            return [
-                self._described(info)
-                for info in found
-                if info["name"].rstrip("/") != where and self._name(info["name"])
-            ]
+    def read(self, path: str, first: int, end: int, size: int = 0) -> memoryview:
+        """Return the bytes of a file from `first` up to `end`; fewer if it has shrunk.
 
-        call = functools.partial(_local_children, where) if self.local else remote
-        return self._retrying(f"the folder {folder or '.'} of {self.address}", call)
-
-    def read(self, path: str, first: int, end: int) -> memoryview:
-        """Return the bytes of a file from `first` up to `end`; fewer if it has shrunk."""
+        size: as it was listed. A remote reply that stops short of it is cut, or an error page.
+        """
         if end <= first:
             return memoryview(b"")
-        fs, where = self._opened[0], self._where(path)
+        alone = path == self._name(self.base) and self._is_file
+        fs, where = self._opened[0], self.base if alone else self._where(path)
 
         def fetch() -> memoryview:
-            alone = path == self._name(self.base) and (fs or os.path).isfile(self.base)
             if self.local:
                 buffer = np.empty(end - first, np.uint8).data
-                with open(self.base if alone else where, "rb") as file:
+                with open(where, "rb") as file:
                     file.seek(first)
                     return buffer[: file.readinto(buffer)]
-            data = memoryview(fs.cat_file(self.base if alone else where, start=first, end=end))
+            data = memoryview(fs.cat_file(where, start=first, end=end))
             # A plain web server ignores the range.
-            return data[first:end] if len(data) > end - first else data
+            data = data[first:end] if len(data) > end - first else data
+            if len(data) < min(end, size) - first:
+                raise EOFError(f"the reply has {len(data)} of {min(end, size) - first} bytes")
+            return data
 
-        return self._retrying(f"{path} in {self.address}", fetch)
+        return retrying(fetch, f"{path} in {self.address}", self.access)
+
+
+def _unreadable(name: str) -> Item:
+    """Stand for a broken link: the attempt to read it gives the reason."""
+    return name, 1, 0
 
 
 def _service(url: str) -> tuple[str, str]:
@@ -187,10 +196,9 @@ def _local_children(folder: str) -> list[Item]:
             try:
                 status = item.stat()
             except OSError as error:
-                if error.errno not in (errno.ENOENT, errno.ELOOP, errno.EACCES):
+                if failure_of(error) is Failure.PASSING:
                     raise
-                # A broken link: the attempt to read it gives the reason.
-                found.append((item.name, 1, 0))
+                found.append(_unreadable(item.name))
                 continue
             if item.is_file():
                 found.append((item.name, status.st_size, status.st_mtime_ns))

@@ -11,6 +11,7 @@ from typing import IO, Any
 
 from noisecloud.archive import sac
 from noisecloud.archive.access import Access, without_credentials
+from noisecloud.archive.failures import RefusedError, retrying
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.omissions import Omission
 from noisecloud.stations import sac as sac_headers
@@ -49,14 +50,14 @@ def read_files(source: str, options: Mapping[str, Any] | None = None) -> RawMeta
     """
     shown = without_credentials(source)
     system, paths = _list(source, shown, options or {})
-    records, foreign = RawMetadata(), []
+    records, foreign, access = RawMetadata(), [], Access(options or {}, source)
     from_sac: list[Epoch] = []
     for path in paths:
         name = shown if len(paths) == 1 and system else path
         try:
-            form, found = _read(system, path, name, alone=len(paths) == 1)
+            form, found = _read(system, path, name, access, alone=len(paths) == 1)
         except InputError as error:
-            if len(paths) == 1:
+            if len(paths) == 1 or isinstance(error, RefusedError):
                 raise
             records.omissions.append(Omission("file", name, str(error)))
             continue
@@ -130,9 +131,12 @@ def opened(system: Any, path: str, name: str) -> Iterator[IO[bytes]]:
                     yield unpacked  # type: ignore[misc]
             else:
                 yield file
-    except (OSError, EOFError, zlib.error) as error:
-        cause = getattr(error, "strerror", None) or type(error).__name__
-        raise InputError(f"{name} cannot be read ({cause}). Check it, or fetch it again.") from None
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise _unreadable(name, type(error).__name__) from None
+
+
+def _unreadable(name: str, cause: object) -> InputError:
+    return InputError(f"{name} cannot be read ({cause}). Check it, or fetch it again.")
 
 
 def _take(file: IO[bytes], size: int) -> bytes:
@@ -143,18 +147,28 @@ def _take(file: IO[bytes], size: int) -> bytes:
     return b"".join(pieces)
 
 
-def _read(system: Any, path: str, name: str, *, alone: bool) -> tuple[str | None, RawMetadata]:
+def _content(system: Any, path: str, name: str) -> tuple[str | None, bytes, int]:
+    """Return a file's format, as much of it as that needs, and the most bytes that it may have."""
     with opened(system, path, name) as file:
         content = _take(file, _START)
         form = format_of(content)
-        if form == "SAC" and (header := sac.read_header(content)):
-            return form, sac_headers.read_sac(header, name)
-        if form is None:
-            if alone and content.startswith((b"PK", b"\xd0\xcf")):
-                decode(content, name)  # Refuses a workbook in so many words.
-            return None, RawMetadata()
         limit = MOST_BYTES if form == "table" else MOST_RESPONSE_BYTES
-        content += _take(file, limit)
+        return form, content if form in (None, "SAC") else content + _take(file, limit), limit
+
+
+def _read(
+    system: Any, path: str, name: str, access: Access, *, alone: bool
+) -> tuple[str | None, RawMetadata]:
+    try:
+        form, content, limit = retrying(lambda: _content(system, path, name), name, access)
+    except OSError as error:
+        raise _unreadable(name, error.strerror) from None
+    if form == "SAC" and (header := sac.read_header(content)):
+        return form, sac_headers.read_sac(header, name)
+    if form is None:
+        if alone and content.startswith((b"PK", b"\xd0\xcf")):
+            decode(content, name)  # Refuses a workbook in so many words.
+        return None, RawMetadata()
     if len(content) > limit:
         raise InputError(
             f"{name} is larger than the limit of {limit // 2**20} MiB. Keep only the stations "

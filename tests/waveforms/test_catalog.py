@@ -11,7 +11,7 @@ import fsspec
 import pytest
 from fsspec.implementations.local import LocalFileSystem
 
-from noisecloud.archive import source
+from noisecloud.archive import failures
 from noisecloud.archive.access import Access
 from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.errors import NoisecloudError
@@ -39,6 +39,7 @@ PATHS = {
     "PDF": "%Y/A/HHZ.D/XX.A..HHZ.D.%Y.%j",
     "SCEDC": "continuous_waveforms/%Y/%Y_%j/XXA____HHZ___%Y%j.ms",
     "NCEDC": "continuous_waveforms/XX/%Y/%Y.%j/A.XX.HHZ..D.%Y.%j",
+    "GeoNet": "waveforms/miniseed/%Y/%Y.%j/A.XX/%Y.%j.A.-HHZ.XX.D",
     "EarthScope": "miniseed/XX/%Y/%j/A.XX.%Y.%j#2",
     "{year}/{month}/{station}_{year}{month}{day}*.msd": "%Y/%m/A_%Y%m%d_x.msd",
 }
@@ -90,6 +91,16 @@ def test_files_beside_a_layout_are_read_and_headers_overrule_names(tmp_path):
     save(tmp_path / paths[0].replace("A", "C"), trace(code="XX.D..HHZ", end=20))
     plan, _ = planned(tmp_path, start="2021-01-01", end="2021-01-01")
     assert plan.positions.labels == ("XX.A", "XX.B", "XX.D")
+
+
+def test_the_tables_beside_the_years_of_scedc_are_not_fetched(tmp_path, seen):
+    (path,) = fill(tmp_path, PATHS["SCEDC"], days=[0]).values()
+    table = tmp_path / "continuous_waveforms/index/csv/year=2021/index.csv"
+    table.parent.mkdir(parents=True)
+    table.write_text("ms_filename,net,sta")
+    save(tmp_path / "index/a", trace(code="XX.B..HHZ", end=20))
+    planned(tmp_path)
+    assert set(seen["read"]) == {path, "index/a"}
 
 
 def test_a_folder_named_like_a_year_is_no_layout(tmp_path):
@@ -173,7 +184,7 @@ class Bucket(LocalFileSystem):
 @pytest.fixture
 def bucket(tmp_path, monkeypatch):
     fsspec.register_implementation("bucket", Bucket, clobber=True)
-    monkeypatch.setattr(source, "BACK_OFF", (0, 0))
+    monkeypatch.setattr(failures, "BACK_OFF", (0, 0))
     Bucket.traffic = Bucket.failures = 0
     return f"bucket://{tmp_path}"
 
