@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
+from xml.etree import ElementTree
 
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.core.geometry import METRES_PER_DEGREE
@@ -18,8 +19,8 @@ from noisecloud.fdsn.client import Client, Reply, RequestLine
 from noisecloud.fdsn.sds import Archive
 from noisecloud.fdsn.settings import DownloadSettings
 from noisecloud.stations.files import MOST_RESPONSE_BYTES
-from noisecloud.stations.inventory import Epoch, location_code
-from noisecloud.stations.stationxml import read_xml, span, stations_in
+from noisecloud.stations.inventory import Epoch
+from noisecloud.stations.stationxml import read_xml, stations_in
 from noisecloud.tables.text import decode, read_text
 
 log = logging.getLogger(__name__)
@@ -31,29 +32,52 @@ _SAFE = re.compile(r"[\w-]{1,8}\.[\w-]{1,8}\.[\w-]{0,8}\.\w{1,8}", re.ASCII)
 
 
 class OfferedChannel(NamedTuple):
-    """An epoch that the centre offers, and whether it needs a login."""
+    """An epoch that the centre offers, and whether it needs a login.
+
+    places: the latitude and longitude of its station and of itself, as far as they are given.
+    """
 
     epoch: Epoch
     closed: bool
+    places: tuple[tuple[float, float], ...]
 
 
 def _parse(body: bytes) -> tuple[bytes, list[OfferedChannel]]:
     name = "the centre's StationXML"
     try:
         text = decode(body, name)
-        closed = set()
+        details = []
         for network, station in stations_in(text, name):
             for node in station.iterfind("Channel"):
                 states = (part.get("restrictedStatus") for part in (node, station, network))
-                if next(filter(None, states), "open") == "closed":
-                    codes = [part.get("code", "").strip() for part in (network, station, node)]
-                    codes.insert(2, location_code(node.get("locationCode", "")))
-                    closed.add((".".join(codes), span(node)[0]))
+                places = tuple(filter(None, map(_position, (station, node))))
+                details.append((next(filter(None, states), "open") == "closed", places))
             station.clear()
         epochs = read_xml(text, name).epochs
     except InputError as error:
         raise ValueError(str(error)) from None
-    return body, [OfferedChannel(epoch, (epoch.seed_id, epoch.start) in closed) for epoch in epochs]
+    return body, [OfferedChannel(one, *more) for one, more in zip(epochs, details, strict=True)]
+
+
+def _position(node: ElementTree.Element) -> tuple[float, float] | None:
+    try:
+        return float(node.findtext("Latitude", "")), float(node.findtext("Longitude", ""))
+    except ValueError:
+        return None
+
+
+def _inside(settings: DownloadSettings, latitude: float, longitude: float) -> bool:
+    """Whether a place lies in `region` or `around`, on a sphere as for the services."""
+    if settings.region:
+        west, east, south, north = settings.region
+        width = east - west + 360 * (east < west)
+        return south <= latitude <= north and (longitude - west) % 360 <= width
+    if settings.around:
+        north, east, radius = settings.around
+        a, b, apart = map(math.radians, (north, latitude, longitude - east))
+        half = math.sin((b - a) / 2) ** 2 + math.cos(a) * math.cos(b) * math.sin(apart / 2) ** 2
+        return math.degrees(2 * math.asin(min(half, 1) ** 0.5)) * METRES_PER_DEGREE <= radius + 1
+    return True
 
 
 def _period(settings: DownloadSettings) -> tuple[int, int]:
@@ -95,6 +119,8 @@ def find_channels(client: Client) -> tuple[list[OfferedChannel], list[str]]:
         for channel in found
         if channel.epoch.seed_id not in unfit
         and max(channel.epoch.start, start) < min(channel.epoch.end, end)
+        # GeoNet's service passes over the geographic keys of a POST.
+        and (not channel.places or any(_inside(settings, *place) for place in channel.places))
         and all(
             any(fnmatch.fnmatchcase(code.upper() or "--", pattern) for pattern in choices)
             for code, choices in zip(channel.epoch.seed_id.split("."), patterns, strict=True)
@@ -191,8 +217,6 @@ def update_station(client: Client, archive: Archive, offered: Sequence[Epoch]) -
 
 def _joined(bodies: Sequence[bytes]) -> bytes:
     """Put the networks of several StationXML documents into the first."""
-    from xml.etree import ElementTree
-
     first, *others = (ElementTree.fromstring(decode(body, "StationXML").strip()) for body in bodies)
     first.extend(network for other in others for network in other.iterfind("{*}Network"))
     return ElementTree.tostring(first, "utf-8", xml_declaration=True)

@@ -20,6 +20,7 @@ from requests.auth import HTTPDigestAuth
 
 from noisecloud._version import __version__
 from noisecloud.archive.access import Access
+from noisecloud.archive.failures import is_passing
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.core.times import SECOND
 from noisecloud.fdsn.pace import Pace
@@ -138,7 +139,7 @@ class Client:
             try:
                 raw = self._send(service, body)
                 status, reason = raw.status, f"HTTP {raw.status}: {self._shown(raw.body)}"
-                if status < 500 and status not in (408, 429):
+                if not is_passing(status):
                     self._unreached = 0
                     return self._settle(service, raw, reason.rstrip(": "), parse)
             except NoisecloudError:
@@ -166,11 +167,9 @@ class Client:
     def _settle(self, service: str, raw: _Raw, reason: str, parse: Callable[[bytes], Any]) -> Reply:
         """Read a reply that another try would not change."""
         whole = "Content-Length" in raw.headers or "Transfer-Encoding" in raw.headers
-        if raw.status == 204 or (raw.status == 200 and whole and not raw.body):
-            return Reply("no data", "the centre has no data")
+        if raw.status == 204 or (raw.status == 200 and not raw.body):
+            return Reply("no data", "the centre has no data", whole=whole or raw.status == 204)
         if raw.status == 200:
-            if not raw.body:
-                raise ValueError("it is empty")
             return Reply("data", content=parse(raw.body), whole=whole)
         if raw.status in (401, 403):
             return Reply("restricted", reason)

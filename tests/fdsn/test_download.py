@@ -218,7 +218,6 @@ FAULTS = {
     "silence": lambda handler, body: time.sleep(1.5),
     "cut": lambda handler, body: handler.reply(200, body[:8192], {"Content-Length": len(body)}),
     "cut, no length": lambda handler, body: handler.reply(200, body[:5000], length=False),
-    "nothing, no length": lambda handler, body: handler.reply(200, length=False),
     "a web page": (200, b"<html>" + b"maintenance " * 50),
 }
 
@@ -230,6 +229,12 @@ def test_faults_are_retried_and_never_become_no_data(fetch, centre, tmp_path, fa
     assert not (tmp_path / "SDS" / DAY_FILE).exists()
     assert list(fetch(skip_empty=True, timeout=1).outcome) == ["fetched"]
     assert_whole(tmp_path)
+
+
+def test_an_empty_200_is_no_data_but_without_a_length_not_for_good(fetch, centre):
+    centre.script["dataselect"] = [lambda handler, body: handler.reply(200, length=False)]
+    assert list(fetch().outcome) == ["no data"]
+    assert list(fetch(skip_empty=True).outcome) == ["fetched"]
 
 
 def test_a_cut_that_cannot_be_seen_is_mended_by_the_next_run(fetch, centre, tmp_path):
@@ -332,6 +337,30 @@ def test_a_full_disk_leaves_the_old_file(fetch, tmp_path, monkeypatch):
     assert stamps(tmp_path) == before
     fetch()
     assert_whole(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("choice", "stations"),
+    [
+        ({"region": [20, 21, 30, 40]}, "B"),
+        ({"region": [170, 25, 0, 30]}, "A"),
+        ({"region": [-180, 180, -90, 90]}, "AB"),
+        # A degree of longitude is 109.5 km at A, and B lies 3,336 km to the north.
+        ({"around": [10, 21, 110e3]}, "A"),
+        ({"around": [10, 20, 3340e3]}, "AB"),
+        ({"around": [10, 21, 109e3]}, ""),
+        ({"region": [170, -170, 0, 50]}, ""),
+    ],
+)
+def test_a_region_holds_where_the_centre_ignores_it(fetch, centre, choice, stations):
+    station = centre.station
+    centre.station = lambda options, *rest: station({}, *rest)
+    if stations:
+        rows = fetch(channel="BHZ", dry_run=True, **choice)
+        assert "".join(code[3] for code in rows.subject) == stations
+    else:
+        with pytest.raises(InputError, match="in that region"):
+            fetch(channel="BHZ", dry_run=True, **choice)
 
 
 def test_regions_and_dry_runs(fetch, centre, tmp_path):
