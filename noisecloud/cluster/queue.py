@@ -6,17 +6,18 @@ replaces neither a job that fails before its worker connects nor one with severa
 
 import asyncio
 import logging
+import math
 import shutil
-import subprocess
 import time
 from concurrent.futures import Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import dask.config
 from dask.utils import parse_bytes, parse_timedelta
 
+from noisecloud.cluster.jobs import rejection, slurm_states
 from noisecloud.cluster.managed import LOOPBACK, Managed
 from noisecloud.cluster.remote import KEPT
 from noisecloud.cluster.runner import Runner
@@ -28,8 +29,13 @@ log = logging.getLogger(__name__)
 
 #: Seconds between questions to SLURM, at first and at most, and after a rejected job.
 _ASK, _ASK_SELDOM, _RETRY = 2.0, 30.0, 60.0
-#: SLURM's reasons for which a job waits until someone changes it or the partition.
-_HOPELESS = ("PartitionConfig", "PartitionTimeLimit", "PartitionNodeLimit", "Invalid", "PerJob")
+#: SLURM's reasons for which a job waits until someone changes it or the partition, and the seconds
+#: for which one must last. InvalidAccount and PartitionNodeLimit also show for jobs that later run.
+_HOPELESS, _LASTING = ("PartitionConfig", "PartitionTimeLimit", "PerJob"), 20.0
+_SGE_NAMES = (
+    " Each site names its own resources: give its parallel environment as job_extra_directives = "
+    '["-pe NAME CORES"], and its resource for memory in `resource_spec`.'
+)
 
 
 def runner_for(settings: ClusterSettings, folder: Path) -> Runner:
@@ -46,6 +52,9 @@ class _QueueJob:
     submitted: Future[Any]
     #: When one of its workers was last seen.
     seen: float | None = None
+    #: What SLURM last said of it, and since when that has been a reason never to start.
+    state: str = ""
+    hopeless_since: float = math.inf
 
 
 class _Queue(Managed):
@@ -57,7 +66,6 @@ class _Queue(Managed):
         self.wanted = max(1, (settings.workers or 1) // self.options["processes"])
         self._jobs: dict[str, _QueueJob] = {}
         self._count = self._stillborn = 0
-        self._states: dict[str, str] = {}
         self._began = self._asked = self._not_before = time.monotonic()
 
     def prepare(self, runner: Runner) -> None:
@@ -111,7 +119,9 @@ class _Queue(Managed):
         for name in present & self._jobs.keys():
             if self._jobs[name].seen is None:
                 self._stillborn = 0
-            self._jobs[name].seen = now
+            self._jobs[name] = replace(
+                self._jobs[name], seen=now, state="", hopeless_since=math.inf
+            )
         if gone := self._gone({n: job for n, job in self._jobs.items() if n not in present}, now):
             last = self._jobs[gone[-1]].job.job_id
             self._stillborn += sum(self._jobs[name].seen is None for name in gone)
@@ -133,36 +143,45 @@ class _Queue(Managed):
         due = now - self._asked > min(_ASK + (now - self._began) / 10, _ASK_SELDOM)
         if absent and due and self.settings.kind == "slurm":
             self._asked = now
-            if (states := _slurm_states()) is not None:
-                ids = {name: one.job.job_id for name, one in absent.items()}
-                self._states = {id_: states[id_] for id_ in ids.values() if id_ in states}
-                gone |= {name for name in absent if ids[name] not in states}
-                self._refuse_hopeless()
+            gone |= self._ask_slurm(absent, now)
         return sorted(gone)
 
-    def _refuse_hopeless(self) -> None:
-        for state in self._states.values():
-            if not self.workers and any(reason in state for reason in _HOPELESS):
-                raise InputError(
-                    f"the queue will never start the jobs ({state}). Lower `walltime`, `cores` or "
-                    "`memory` in [cluster], or choose another `queue` or `account`."
-                )
+    def _ask_slurm(self, absent: dict[str, _QueueJob], now: float) -> set[str]:
+        """Note the state of each job that has no worker, and return those that have ended."""
+        clusters = {where: slurm_states(where) for where in {j.job.where for j in absent.values()}}
+        ended = set()
+        for name, one in absent.items():
+            if (states := clusters[one.job.where]) is None:
+                continue
+            if one.job.job_id not in states:
+                ended.add(name)
+            one.state = states.get(one.job.job_id, "")
+            hopeless = any(reason in one.state for reason in _HOPELESS)
+            one.hopeless_since = min(one.hopeless_since, now) if hopeless else math.inf
+        if all(now - one.hopeless_since >= _LASTING for one in self._jobs.values()):
+            raise InputError(
+                f"the queue will never start the jobs ({one.state}). Lower `walltime`, `cores` or "
+                "`memory` in [cluster], or choose another `queue` or `account`."
+            )
+        return ended
 
     def _submit_missing(self) -> None:
         while len(self._jobs) < self.wanted:
             self._count += 1
             name = f"noisecloud-{self._count}"
-            job = new_job(self._cluster, name)
+            job = new_job(self._cluster, self.settings.kind, name)
             self._jobs[name] = _QueueJob(job, self._in_loop(job.start()))
             try:
                 self._jobs[name].submitted.result(self.wait)
             except (OSError, RuntimeError, ValueError) as error:
                 del self._jobs[name]
-                said = " ".join(str(error).rpartition("stderr:")[2].split()) or "no reason given"
+                said = rejection(error)
                 if self._count == 1:
                     raise InputError(
                         f"the queue rejected the job ({said}). Check `queue`, `account`, `cores`, "
                         "`memory` and `walltime` in [cluster]."
+                        + _SGE_NAMES
+                        * (self.settings.kind == "sge")
                     ) from None
                 # Most often a limit on the number of jobs; those that run can do the work.
                 log.warning("the queue rejected a further job (%s)", said)
@@ -170,7 +189,7 @@ class _Queue(Managed):
                 return
 
     def why_none(self) -> str:
-        states = ", ".join(sorted(set(self._states.values())))
+        states = ", ".join(sorted({one.state for one in self._jobs.values()} - {""}))
         if states.startswith("PENDING"):
             return f"The queue has not started the jobs: {states}."
         return f"The jobs have not started, or cannot reach this machine. {self._last_words()}"
@@ -185,13 +204,3 @@ class _Queue(Managed):
         path = max(written)[1]
         ending = " ".join(path.read_bytes()[-300:].decode(errors="replace").split())
         return f'{path} ends with "{ending}".'
-
-
-def _slurm_states() -> dict[str, str] | None:
-    """Return the state and the reason of each of the user's jobs; None where SLURM is silent."""
-    command = ["squeue", "--me", "--all", "--noheader", "--format=%i %T (%r)"]
-    try:
-        said = subprocess.run(command, capture_output=True, text=True, timeout=30, check=True)
-    except (OSError, subprocess.SubprocessError):
-        return None
-    return {line.partition(" ")[0]: line.partition(" ")[2] for line in said.stdout.splitlines()}

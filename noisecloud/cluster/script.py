@@ -1,5 +1,6 @@
 """The arguments of dask-jobqueue, and job scripts in which users' text stays text."""
 
+import math
 import re
 import shlex
 import sys
@@ -7,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import dask.config
+from dask.utils import parse_bytes
 
+from noisecloud.cluster.jobs import job_class
 from noisecloud.cluster.managed import CORE_MEMORY, LOOPBACK
 from noisecloud.cluster.remote import ONE_THREAD
 from noisecloud.cluster.settings import ClusterSettings, queue_class, walltime_seconds
@@ -39,6 +42,14 @@ def job_options(settings: ClusterSettings, folder: Path) -> dict[str, Any]:
     if not any(word.startswith("--dashboard-address") for word in arguments):
         arguments += ["--dashboard-address", f"{LOOPBACK}:0"]
     directives = list(given("job_extra_directives") or [])
+    # dask-jobqueue takes no plain number.
+    memory = f"{settings.memory}B" if settings.memory else given("memory")
+    memory = memory or f"{cores * CORE_MEMORY}B"
+    if kind == "sge":
+        asked = " ".join([*directives, f"-l {given('resource_spec')}"])
+        skipped = given("job_directives_skip") or []
+        requests = _sge_requests(asked, cores, parse_bytes(memory))
+        directives += [line for line in requests if not any(text in line for text in skipped)]
     if kind in ("pbs", "sge") and "-V" not in directives:
         directives.append("-V")  # credentials travel in the environment, as SLURM and LSF pass it
     threads = "export " + " ".join(f"{name}={count}" for name, count in ONE_THREAD.items())
@@ -47,10 +58,7 @@ def job_options(settings: ClusterSettings, folder: Path) -> dict[str, Any]:
     return options | {
         "cores": cores,
         "processes": processes,
-        # dask-jobqueue takes no plain number.
-        "memory": f"{settings.memory}B"
-        if settings.memory
-        else given("memory") or f"{cores * CORE_MEMORY}B",
+        "memory": memory,
         "python": given("python") or shlex.quote(sys.executable),
         "worker_extra_args": [_word(word) for word in arguments],
         "job_extra_directives": directives,
@@ -61,6 +69,19 @@ def job_options(settings: ClusterSettings, folder: Path) -> dict[str, Any]:
         "shared_temp_directory": given("shared_temp_directory") or str(folder),
         "scheduler_options": scheduler,
     }
+
+
+def _sge_requests(asked: str, cores: int, memory: int) -> list[str]:
+    """Return directives for the cores and bytes of a job, where the user's own ask for none.
+
+    dask-jobqueue writes neither. SGE counts memory for each slot; `mem_free` exists at every site.
+    """
+    requests = []
+    if cores > 1 and not re.search(r"(^|\s)-pe\s", asked):
+        requests.append(f"-pe smp {cores}")
+    if not re.search(r"(?i)[\s,](\w*(mem|rss|ram)\w*|virtual_free|[hs]_data|[mv]f)=", asked):
+        requests.append(f"-l mem_free={math.ceil(memory / cores / 2**20)}M")
+    return requests
 
 
 def lifetime(walltime: float) -> list[str]:
@@ -86,7 +107,7 @@ def _word(text: str) -> str:
     )
 
 
-def new_job(cluster: Any, name: str) -> Any:
+def new_job(cluster: Any, kind: str, name: str) -> Any:
     """Return a job of a dask-jobqueue cluster. Names and paths with spaces stay one word."""
     options = dict(cluster.new_spec["options"])
     logs = options.pop("log_directory")
@@ -98,7 +119,7 @@ def new_job(cluster: Any, name: str) -> Any:
                 options["worker_extra_args"] = [*options["worker_extra_args"], *flag]
     options["interface"] = options["interface"] and _word(options["interface"])
     address = cluster.scheduler.contact_address or cluster.scheduler.address
-    job = cluster.job_cls(address, name=name, log_directory=logs, **options)
+    job = job_class(kind)(address, name=name, log_directory=logs, **options)
     names = (re.escape(str(options[key])) for key in options.keys() & _DIRECTIVES)
     values = rf"(?m)(?<= -\w )({'|'.join([re.escape(logs) + '/.*', *names])})$"
     job.job_header = re.sub(values, lambda found: _directive(found[0]), job.job_header)

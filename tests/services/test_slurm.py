@@ -75,7 +75,8 @@ def test_from_bucket_to_bucket_despite_a_cancelled_job_and_503(tmp_path, s3, mon
         ('job_script_prologue = ["echo no module >&2", "exit 1"]', NoisecloudError, "no module"),
     ],
 )
-def test_jobs_that_give_no_worker_give_a_message(tmp_path, keys, kind, message):
+def test_jobs_that_give_no_worker_give_a_message(tmp_path, monkeypatch, keys, kind, message):
+    monkeypatch.setattr("noisecloud.cluster.queue._LASTING", 1)
     site = Site(tmp_path, "AB", [0], rest=SLURM + keys)
     with pytest.raises(kind, match=message):
         site.run()
