@@ -35,14 +35,30 @@ def _machine() -> str:
 
 
 def _alive(owner: dict[str, Any]) -> bool:
+    heard = time.time() - owner["seen"] < SILENCE
     if owner["machine"] != _machine():
-        return time.time() - owner["seen"] < SILENCE
+        return heard
     try:
         process = psutil.Process(owner["pid"])
         same = abs(process.create_time() - owner["born"]) < 5
         return same and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
+    except psutil.ZombieProcess:
         return False
+    except psutil.AccessDenied:
+        return heard
+    except psutil.NoSuchProcess:
+        return heard and _hidden(owner["pid"])
+
+
+def _hidden(pid: int) -> bool:
+    """Whether a process exists although /proc, mounted with hidepid, does not show it."""
+    if not psutil.LINUX:
+        return False
+    try:
+        os.kill(pid, 0)
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return True
 
 
 def _locks(store: Store) -> dict[int, dict[str, Any] | None]:
