@@ -53,8 +53,10 @@ def export(dataset: xr.Dataset, path: str | os.PathLike[str], settings: ExportSe
             raise InputError(f"export: there is no variable {name!r}. {suggest(name, choices)}")
     if names and chosen in _FOLDERS:
         raise InputError(f"export: {chosen} has fixed contents. Leave variables out.")
-    if settings.crs and chosen != "geotiff":
-        raise InputError(f"export: crs is for GeoTIFF, and this is {chosen}. Leave crs out.")
+    if settings.crs and chosen != "geotiff" and not (chosen == "netcdf" and netcdf.is_map(dataset)):
+        raise InputError("export: crs is for GeoTIFF, or a map in NetCDF. Leave crs out.")
+    if settings.crs and dataset.attrs.get("crs"):
+        raise InputError("export: this grid has its own projection. Leave crs out.")
 
     with replacing(target, overwrite=settings.overwrite, ours=_FOLDERS.get(chosen)) as new:
         if chosen == "csv":
@@ -64,7 +66,8 @@ def export(dataset: xr.Dataset, path: str | os.PathLike[str], settings: ExportSe
         elif chosen == "geotiff":
             geotiff.write(dataset, new, names, settings.crs)
         elif chosen == "netcdf":
-            netcdf.write(dataset.drop_vars(set(dataset.data_vars) - set(names or dataset)), new)
+            unwanted = set(dataset.data_vars) - set(names or dataset)
+            netcdf.write(dataset.drop_vars(unwanted), new, settings.crs)
         else:
             trace_folder.write(dataset, new, chosen)
     return target

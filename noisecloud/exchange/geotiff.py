@@ -28,8 +28,6 @@ def write(dataset: xr.Dataset, path: Path, names: tuple[str, ...] | None, crs: s
             "export: GeoTIFF holds variables along (time, y, x), as map_dvv and invert_sources "
             f"give, and here those are {grids}. Choose from them, or write CSV or NetCDF."
         )
-    if crs and dataset.attrs.get("crs"):
-        raise InputError("export: this grid has its own projection. Leave crs out.")
     projection = crs or dataset.attrs.get("crs")
     try:
         system = CRS.from_user_input(projection) if projection else None

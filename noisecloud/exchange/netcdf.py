@@ -13,6 +13,7 @@ from noisecloud.cube.shape import checked
 from noisecloud.exchange.traces import damaged
 
 _LONGEST_AXIS = 100_000_000
+_MAPPING = "spatial_ref"
 
 
 def engine() -> Literal["h5netcdf"]:
@@ -22,8 +23,36 @@ def engine() -> Literal["h5netcdf"]:
     return "h5netcdf"
 
 
-def write(dataset: xr.Dataset, path: Path) -> None:
-    """Write chunk by chunk, in this process: HDF5 takes one writer."""
+def is_map(dataset: xr.Dataset) -> bool:
+    """Whether a result lies on a grid."""
+    return {"x", "y"} <= dataset.indexes.keys()
+
+
+def _placed(dataset: xr.Dataset, crs: str | None) -> xr.Dataset:
+    """Describe the grid as the CF conventions do (sections 4 and 5.6), by which GDAL goes."""
+    import pyproj
+
+    for axis in "xy":
+        named = {"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate"}
+        dataset[axis].attrs = {"units": "m", **dataset[axis].attrs, **named}
+        dataset[axis].encoding = {"_FillValue": None}
+    grids = [name for name, array in dataset.items() if {"x", "y"} <= set(array.dims)]
+    dataset = dataset.assign({name: dataset[name].transpose(..., "y", "x") for name in grids})
+    if not (projection := crs or dataset.attrs.get("crs")):
+        return dataset
+    try:
+        mapping = pyproj.CRS.from_user_input(projection).to_cf()
+    except pyproj.exceptions.CRSError as error:
+        raise InputError(f'export: crs = {projection!r}: {error}. Try "EPSG:32740".') from None
+    marked = {name: dataset[name].assign_attrs(grid_mapping=_MAPPING) for name in grids}
+    return dataset.assign(marked).assign_coords({_MAPPING: ((), np.int32(0), mapping)})
+
+
+def write(dataset: xr.Dataset, path: Path, crs: str | None = None) -> None:
+    """Write chunk by chunk, in this process: HDF5 takes one writer.
+
+    crs: the system of a map's x and y, if it has no projection of its own.
+    """
     import dask
 
     if max(dataset.sizes.values(), default=0) > _LONGEST_AXIS:
@@ -32,6 +61,8 @@ def write(dataset: xr.Dataset, path: Path) -> None:
             "whose labels are held in memory. Select a shorter time."
         )
     dataset = dataset.drop_encoding().copy()
+    if is_map(dataset):
+        dataset = _placed(dataset, crs)
     for name in dataset.coords:
         dataset.variables[name].load()
     owners: list[Any] = [dataset, *dataset.variables.values()]

@@ -99,7 +99,7 @@ class ExportSettings(Settings):
     )
     crs: str | None = Field(
         None,
-        description="For a GeoTIFF of stations given in x and y: their system, such as "
+        description="For a map of stations given in x and y: their system, such as "
         '"EPSG:32740". Default: the projection of the grid.',
     )
     overwrite: bool = Field(

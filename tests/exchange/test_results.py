@@ -133,6 +133,23 @@ def test_a_geotiff_puts_each_node_at_its_place_on_earth(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["map.tif"]
 
 
+@pytest.mark.parametrize("crs", [None, "EPSG:32740"])
+def test_gdal_finds_a_netcdf_map_where_it_finds_the_geotiff(tmp_path, crs):
+    degrees = dict(latitude=[-21.2, -21.3], longitude=[55.7, 55.8])
+    maps = grid(x=[0, 1], y=[0, 1]) if crs else grid(**degrees)
+    places = []
+    for name, address in (("a.tif", "{}"), ("a.nc", "netcdf:{}:dvv")):
+        with rasterio.open(address.format(export(maps, tmp_path / name, crs=crs))) as file:
+            ((row, column),) = np.argwhere(file.read(2))
+            to_degrees = pyproj.Transformer.from_crs(file.crs, "EPSG:4326")
+            places.append(to_degrees.transform(*file.xy(row, column)))
+    np.testing.assert_allclose(*places, atol=1e-8, rtol=0)
+    assert "axis" not in maps.x.attrs
+    with xr.open_dataset(tmp_path / "a.nc", engine="h5netcdf") as back:
+        assert back[back.dvv.grid_mapping].grid_mapping_name
+        xr.testing.assert_equal(back.drop_vars("spatial_ref"), maps)
+
+
 def test_a_local_grid_has_no_crs_until_it_is_given_one(tmp_path, caplog):
     maps = grid(x=[0, 1], y=[0, 1]).isel(time=1)
     with rasterio.open(export(maps, tmp_path / "a.tif", variables="dvv")) as file:
