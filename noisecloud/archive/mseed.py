@@ -5,9 +5,8 @@ import itertools
 import re
 
 import numpy as np
-from pymseed import clibmseed, ffi
-from pymseed.logging import begin_operation
 
+from noisecloud.archive import libmseed
 from noisecloud.archive.mseed_headers import STEIM1, SWAP_PAYLOAD, Headers
 from noisecloud.archive.records import BAD_TIMES, FileRecords, RecordTable, Samples, plausible
 
@@ -62,47 +61,6 @@ def usable(table: RecordTable, junk: int, cut: int) -> tuple[RecordTable, list[s
     return table if series.all() else table[series], problems
 
 
-@functools.cache
-def _layout(struct: str, *fields: str) -> np.dtype:
-    """Describe some integer and pointer fields of one of libmseed's structures to numpy."""
-    members = dict(ffi.typeof(struct).fields)
-    return np.dtype(
-        {
-            "names": fields,
-            "formats": [f"u{ffi.sizeof(members[name].type)}" for name in fields],
-            "offsets": [members[name].offset for name in fields],
-            "itemsize": ffi.sizeof(struct),
-        }
-    )
-
-
-def _unpack(raw: Samples, rows: RecordTable, out: Samples) -> bool:
-    """Decode `rows` into `out`, without the GIL.
-
-    libmseed's record list is built from the table. Its own would parse every header again, and
-    join records by its own rules.
-    """
-    records = np.zeros(
-        len(rows), _layout("MS3Record", "reclen", "swapflag", "encoding", "samplecnt")
-    )
-    records["reclen"], records["swapflag"] = rows["length"], rows["swap"]
-    records["encoding"], records["samplecnt"] = rows["encoding"], rows["count"]
-    links = np.zeros(len(rows), _layout("MS3RecordPtr", "bufferptr", "msr", "dataoffset", "next"))
-    place = np.arange(len(rows))
-    links["bufferptr"], links["dataoffset"] = raw.ctypes.data + rows["offset"], rows["data"]
-    links["msr"] = records.ctypes.data + records.itemsize * place
-    links["next"][:-1] = links.ctypes.data + links.itemsize * place[1:]
-    first = ffi.cast("MS3RecordPtr *", links.ctypes.data)
-    listed = ffi.new("MS3RecordList *", [len(rows), first, first + (len(rows) - 1)])
-    segment = ffi.new("MS3TraceSeg *", {"samplecnt": out.size, "recordlist": listed})
-    begin_operation()
-    target = ffi.cast("void *", out.ctypes.data)
-    done = clibmseed.mstl3_unpack_recordlist(
-        ffi.new("MS3TraceID *"), segment, target, out.nbytes, 0
-    )
-    return bool(done == out.size)
-
-
 def _fail_check(raw: Samples, rows: RecordTable, last: Samples) -> Samples:
     """Tell which Steim records do not end on the value that their first frame announces."""
     steim = (rows["encoding"] == STEIM1) | (rows["encoding"] == STEIM2)
@@ -115,16 +73,16 @@ def _fail_check(raw: Samples, rows: RecordTable, last: Samples) -> Samples:
 
 
 def _decode(buffer: memoryview, rows: RecordTable) -> tuple[Samples, int]:
-    raw = np.frombuffer(buffer, np.uint8)
+    raw, unpack = np.frombuffer(buffer, np.uint8), libmseed.reader_class()(buffer).unpack
     edges = np.concatenate([[0], np.cumsum(rows["count"])])
     changes = np.flatnonzero(np.diff(rows["encoding"])) + 1
     parts, damaged = [], np.zeros(len(rows), bool)
     for first, end in itertools.pairwise([0, *changes, len(rows)]):
         out = np.empty(edges[end] - edges[first], _TYPES[int(rows["encoding"][first])])
-        if not _unpack(raw, rows[first:end], out):
+        if not unpack(rows[first:end], out):
             for row in range(first, end):
                 own = out[edges[row] - edges[first] : edges[row + 1] - edges[first]]
-                damaged[row] = not _unpack(raw, rows[row : row + 1], own)
+                damaged[row] = not unpack(rows[row : row + 1], own)
         parts.append(out)
     samples = parts[0] if len(parts) == 1 else np.concatenate(parts)
     damaged |= _fail_check(raw, rows, samples[edges[1:] - 1])

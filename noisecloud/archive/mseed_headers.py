@@ -9,9 +9,9 @@ import sys
 from typing import Any
 
 import numpy as np
-from pymseed import clibmseed, ffi, sourceid2nslc
-from pymseed.logging import begin_operation
+from pymseed import sourceid2nslc
 
+from noisecloud.archive import libmseed
 from noisecloud.archive.records import RECORD, RecordTable, seed_id
 from noisecloud.core.times import SECOND
 
@@ -52,17 +52,11 @@ class Headers:
 
     def __init__(self, buffer: memoryview) -> None:
         self.junk = self.cut = self.end = 0
-        self._buffer, self._pointer = buffer, ffi.from_buffer(buffer)
+        self._buffer, self._reader = buffer, libmseed.reader_class()(buffer)
         self._channels: dict[str, int] = {}
-        self._sids: dict[bytes, int] = {}
+        self._sids: dict[str, int] = {}
         self._tables: list[RecordTable] = [np.zeros(0, RECORD)]
-        self._version = ffi.new("uint8_t *")
-        self._record = ffi.new("MS3Record **")
-        begin_operation()
-        try:
-            self._parse()
-        finally:
-            clibmseed.msr3_free(self._record)
+        self._parse()
         self.table = np.concatenate(self._tables)
         self.ids = list(self._channels)
 
@@ -82,8 +76,7 @@ class Headers:
 
     def _length(self, position: int) -> int:
         """Return the length of the record at `position`: 0 if unknown, negative if it is none."""
-        left = len(self._buffer) - position
-        return int(clibmseed.ms3_detect(self._pointer + position, left, self._version))
+        return self._reader.detect(position)[0]
 
     def _next_header(self, position: int) -> int:
         for found in _HEADER.finditer(self._buffer, position):
@@ -116,40 +109,26 @@ class Headers:
     def _one_by_one(self, position: int) -> int:
         rows: list[tuple[Any, ...]] = []
         size = len(self._buffer)
-        flags = clibmseed.MSF_VALIDATECRC | clibmseed.MSF_ATENDOFFILE
         while position < size and len(rows) < _ONE_BY_ONE:
-            at = self._pointer + position
-            if clibmseed.msr3_parse(at, size - position, self._record, flags, 0):
+            if not (header := self._reader.header(position)):
                 break
-            record = self._record[0]
-            sid = ffi.string(record.sid)
+            sid, start, count, rate, length, payload, encoding, swap = header
             if sid not in self._sids:
-                self._sids[sid] = self._channel(*_codes(sid.decode("ascii", "replace")))
-            rate = record.samprate if record.samprate >= 0 else -1 / record.samprate
-            # Before blockette 1000 existed, data were Steim-1 in the header's byte order.
-            known = record.encoding >= 0
-            rows.append(
-                (
-                    self._sids[sid],
-                    record.starttime,
-                    record.samplecnt,
-                    rate,
-                    position,
-                    record.reclen,
-                    record.reclen - record.datalength,
-                    record.encoding if known else STEIM1,
-                    record.swapflag if known else SWAP_PAYLOAD * bool(record.swapflag),
-                )
-            )
-            position += record.reclen
+                self._sids[sid] = self._channel(*_codes(sid))
+            if encoding < 0:
+                # Before blockette 1000 existed, data were Steim-1 in the header's byte order.
+                encoding, swap = STEIM1, SWAP_PAYLOAD * bool(swap)
+            place = position, length, length - payload
+            rows.append((self._sids[sid], start, count, rate, *place, encoding, swap))
+            position += length
         if rows:
             self._tables.append(np.array(rows, RECORD))
         return position
 
     def _as_arrays(self, position: int, most: int) -> int:
         """Take the run of ordinary records of one length that starts at `position`."""
-        length = self._length(position)
-        if length < 128 or self._version[0] != 2:
+        length, version = self._reader.detect(position)
+        if length < 128 or version != 2:
             return position
         count = min((len(self._buffer) - position) // length, most)
         if not count:

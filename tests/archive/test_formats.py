@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from obspy import Stream, UTCDateTime
 
-from noisecloud.archive import formats, scan
+from noisecloud.archive import formats, libmseed, scan
 from noisecloud.archive.catalog import Entry
 from noisecloud.archive.sac import true_rate
 from noisecloud.archive.scan import Unseen, scan_files
@@ -37,6 +37,30 @@ def entry_of(path):
     )[0]
 
 
+@pytest.fixture(params=[libmseed.Direct, libmseed.Public])
+def either_reader(request, monkeypatch):
+    monkeypatch.setattr(libmseed, "reader_class", lambda: request.param)
+
+
+@pytest.mark.parametrize(
+    ("target", "value", "expected"),
+    [
+        ("pymseed.__version__", "1.0.7", libmseed.Direct),
+        ("pymseed.__version__", "1.1.0", libmseed.Public),
+        ("pymseed.clibmseed", object(), libmseed.Public),
+        ("pymseed.logging.begin_operation", None, libmseed.Public),
+    ],
+)
+def test_another_pymseed_is_slower_at_worst(monkeypatch, target, value, expected):
+    one = trace(end=60)
+    content = encode(one)
+    monkeypatch.setattr(target, value)
+    monkeypatch.setattr(libmseed, "reader_class", libmseed.reader_class.__wrapped__)
+    assert libmseed.reader_class() is expected
+    np.testing.assert_array_equal(samples(opened(content)), one.data)
+
+
+@pytest.mark.usefixtures("either_reader")
 def test_every_sample_file_gives_its_published_values_or_a_reason(data):
     checked = 0
     for name, expected in json.loads((data / "formats/expected.json").read_text()).items():
@@ -86,6 +110,7 @@ def test_gzip_of_one_or_several_members_is_read(format):
 
 @pytest.mark.parametrize("format", ["MSEED", "MSEED3", "SAC"])
 @pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.usefixtures("either_reader")
 def test_a_truncated_file_keeps_what_came_before_the_cut(format, packed):
     one = trace()
     content = encode(one, format=format)
@@ -100,6 +125,7 @@ def test_a_truncated_file_keeps_what_came_before_the_cut(format, packed):
 @pytest.mark.parametrize("format", ["MSEED", "MSEED3"])
 @pytest.mark.parametrize("where", [0, 5000])
 @pytest.mark.parametrize("lost", [0, 300])
+@pytest.mark.usefixtures("either_reader")
 def test_foreign_or_lost_bytes_cost_only_the_records_they_hit(format, where, lost):
     one = trace()
     content = encode(one, format=format)
@@ -114,6 +140,7 @@ def test_foreign_or_lost_bytes_cost_only_the_records_they_hit(format, where, los
     assert ((got == one.data[places]) | np.isnan(got)).all()
 
 
+@pytest.mark.usefixtures("either_reader")
 def test_a_flipped_bit_in_compressed_data_never_becomes_a_number():
     one = trace()
     content = bytearray(encode(one))
@@ -124,6 +151,7 @@ def test_a_flipped_bit_in_compressed_data_never_becomes_a_number():
     assert ((got == one.data) | np.isnan(got)).all()
 
 
+@pytest.mark.usefixtures("either_reader")
 def test_random_damage_to_headers_raises_nothing():
     rng = np.random.default_rng(1)
     for format in ("MSEED", "MSEED3", "SAC"):
@@ -138,6 +166,7 @@ def test_random_damage_to_headers_raises_nothing():
                 assert samples(records).size == records.table["count"].sum()
 
 
+@pytest.mark.usefixtures("either_reader")
 def test_a_date_in_the_year_2500_costs_one_record():
     content = bytearray(encode(trace()))
     content[5 * 512 + 20 : 5 * 512 + 22] = struct.pack(">H", 2500)
@@ -147,6 +176,14 @@ def test_a_date_in_the_year_2500_costs_one_record():
     content = bytearray(encode(trace(), format="SAC"))
     content[280:284] = struct.pack("<i", 2500)
     assert "years 1900 to 2100" in opened(content).problems[0]
+
+
+@pytest.mark.usefixtures("either_reader")
+def test_an_odd_sequence_number_costs_nothing():
+    one = trace(end=60)
+    content = bytearray(encode(one))
+    content[1024:1030] = b"A\xff1234"
+    np.testing.assert_array_equal(samples(opened(content)), one.data)
 
 
 def test_a_header_that_claims_a_billion_samples_yields_those_that_are_there():
