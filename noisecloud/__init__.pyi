@@ -76,7 +76,8 @@ def measure_dvv(cube:Dataset, *, method:Any='stretching', band:Any=None, lags:An
     intercept:Any=None, mwcs_window:Any=None, mwcs_step:Any=None, min_delay_coherence:Any=None,
     max_delay_error:Any=None, max_delay:Any=None, min_delays:Any=3, max_strain:Any=None,
     keep_similarity:Any=False, keep_delays:Any=False, detrend:Any=False, groups:Any=...,
-    diagnosis:Any=None, clocks:Any=None)->Dataset:
+    align_zeros:Any=True, robust_means:Any=True, shared_errors:Any=True, diagnosis:Any=None,
+    clocks:Any=None)->Dataset:
     """Measure dvv = ln(v / v_ref), a fraction: current(t) = reference(t exp(dvv))."""
 def measure_source_bias(sources:Dataset, *, method:Any='stretching', band:Any=None, lags:Any=None,
     velocity:Any=None, sides:Any='both', stack:Any=None, stack_align:Any='trailing',
@@ -85,7 +86,8 @@ def measure_source_bias(sources:Dataset, *, method:Any='stretching', band:Any=No
     intercept:Any=None, mwcs_window:Any=None, mwcs_step:Any=None, min_delay_coherence:Any=None,
     max_delay_error:Any=None, max_delay:Any=None, min_delays:Any=3, max_strain:Any=None,
     keep_similarity:Any=False, keep_delays:Any=False, detrend:Any=False, groups:Any=...,
-    diagnosis:Any=None, clocks:Any=None)->Dataset:
+    align_zeros:Any=True, robust_means:Any=True, shared_errors:Any=True, diagnosis:Any=None,
+    clocks:Any=None)->Dataset:
     """Measure the dv/v that the sources alone cause, from a result of `invert_sources`."""
 def measure_spectra(waveforms:Dataset, *, step:Any=None, window:Any=None,
     per_octave:Any=6)->Dataset:

@@ -19,14 +19,14 @@ class Flag(enum.IntEnum):
     INSENSITIVE = 128
 
 
-def flag_attrs() -> dict[str, Any]:
+def flag_attrs(flags: type[enum.IntEnum] = Flag) -> dict[str, Any]:
     """Return the attributes by which the CF conventions name the bits."""
     return {
-        "flag_masks": [int(flag) for flag in Flag],
-        "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
+        "flag_masks": [int(flag) for flag in flags],
+        "flag_meanings": " ".join(flag.name.lower() for flag in flags),
     }
 
 
-def raised(flag: Flag, where: Any) -> Any:
+def raised(flag: enum.IntEnum, where: Any) -> Any:
     """Return `flag` where the condition holds, and 0 elsewhere."""
     return np.where(where, int(flag), 0).astype(np.int16)

@@ -1,4 +1,4 @@
-"""Means of a result over components, stations, named groups and the network."""
+"""The plans of the means over components, stations, named groups and the network."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -6,17 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import sparse
 
 from noisecloud.compute.memory import JOB_COPIES, job_bytes
 from noisecloud.core.attributes import described
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.core.plan import Call, Job, Layout, Plan, Times, Variable, runs
+from noisecloud.cube.flags import flag_attrs, raised
 from noisecloud.cube.traces import fitting, steps_per_job
+from noisecloud.cube.weights import between
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.delays import fit_line, overlap_correlation
-from noisecloud.dvv.means import weighted_mean, weighted_means
+from noisecloud.dvv.means import MeanFlag, Means, weighted_means
+from noisecloud.dvv.members import Members, summing
 from noisecloud.dvv.settings import DvvSettings
+from noisecloud.dvv.zeros import plan_offsets
 
 #: The variables of each pair that the means are taken of.
 _AVERAGED = (
@@ -24,8 +29,10 @@ _AVERAGED = (
     *("delay", "delay_error", "delay_used", "shift"),
 )
 #: CPU seconds to average a byte of them.
-_SECONDS = 2e-8
-_COPIES = 2
+_SECONDS = 6e-8
+_COPIES = 4
+#: So many steps before it help to tell what the members of a step share.
+_POOLED = 15
 
 
 def group_members(
@@ -50,61 +57,85 @@ def group_members(
 
 
 def plan_means(
-    pairs: Plan, groups: Mapping[str, np.ndarray], settings: DvvSettings, axes: Axes, memory: int
+    pairs: Plan,
+    groups: Mapping[str, np.ndarray],
+    references: NDArray[np.bool_],
+    settings: DvvSettings,
+    axes: Axes,
+    memory: int,
 ) -> Plan:
-    """Plan the means of the result of `pairs`: a job has all pairs over a run of steps."""
+    """Plan the means of the result of `pairs`: a job has all pairs over a run of steps.
+
+    references: (reference, time), the steps of each.
+    """
     known = pairs.layout
     names = [name for name in _AVERAGED if name in known.variables]
     inputs, time = [known.input(name) for name in names], known.steps({})
     step_bytes = sum(one.read().nbytes for one in inputs) // time.size
     # A mean takes several arrays of the size of its values.
     length = min(steps_per_job(time), fitting(job_bytes(memory), _COPIES * step_bytes))
-    members = {
-        "group": sparse.csr_array(np.array([np.ones(known.sizes["pair"]), *groups.values()]))
-    }
-    if "station" in known.sizes:
-        members["station"] = _pairs_of_stations(known)
-    averager = _Averager(names, members, settings, axes)
+    members, offsets = _members(known, groups), []
+    if settings.align_zeros and settings.reference != "sliding":
+        pairs = plan_offsets(pairs, members, references, settings)
+        offsets = [pairs.layout.input(f"{whole}_offsets").read() for whole in members]
+    before = _POOLED * settings.shared_errors
+    margin = before * int(np.diff(time).min(initial=2**56))
+    twice = _mirrored(known) & (len(axes.signs) == 2 or settings.sides == "symmetric")
+    averager = _Averager(names, members, twice, margin, settings, axes)
     coords = {"time": known.coords["time"]}
     if groups:
         coords["group"] = ("group", np.array(list(groups), object), {"long_name": "group of pairs"})
-    variables = _variables(known, bool(groups), {"time": length})
+    variables = _variables(known, list(members), {"time": length})
 
     def jobs() -> Iterator[Job]:
         for run in runs(time.size, length):
-            reads = [one.around(time[run]) for one in inputs]
-            call = Call(averager.at, time[run], reads)
-            yield Job({"time": run}, call, _SECONDS * step_bytes * time[run].size)
+            reads = [one.around(time[run], (margin, 0)) for one in inputs]
+            call = Call(averager.at, reads[0].time, reads, offsets)
+            yield Job({"time": run}, call, _SECONDS * step_bytes * reads[0].time.size)
 
-    needs = {"select fewer pairs": JOB_COPIES * _COPIES * step_bytes * length}
+    needs = {"select fewer pairs": JOB_COPIES * _COPIES * step_bytes * (length + before)}
     return Plan(Layout(coords, variables, bare_sizes=known.sizes), jobs, needs, previous=pairs)
 
 
-def _pairs_of_stations(layout: Layout) -> sparse.csr_array:
-    """Return (station, pair), nonzero where a pair has the station at one of its ends."""
-    stations = pd.Index(layout.coords["station"][1])
-    rows = np.concatenate([stations.get_indexer(layout.coords[f"station_{e}"][1]) for e in "ab"])
-    pairs = np.tile(np.arange(layout.sizes["pair"]), 2)
-    shape = (stations.size, layout.sizes["pair"])
-    return sparse.csr_array(
-        (np.ones(np.count_nonzero(rows >= 0)), (rows[rows >= 0], pairs[rows >= 0])), shape
-    )
+def _members(layout: Layout, groups: Mapping[str, np.ndarray]) -> dict[str, Members]:
+    """Return the members of each kind of mean."""
+    labels = np.column_stack([layout.coords[f"station_{end}"][1] for end in "ab"])
+    count = len(labels)
+    pairs = {"pair": summing(np.arange(count), count)}
+    if "station" in layout.sizes:
+        rows = pd.Index(layout.coords["station"][1]).get_indexer(labels.ravel()).reshape(-1, 2)
+        # The first row takes the stations that the result does not list.
+        a, b = (summing(each + 1, layout.sizes["station"] + 1) for each in rows.T)
+        pairs["station"] = (a + b)[1:]
+    pairs["network"] = sparse.csr_array(np.ones((1, count)))
+    if groups:
+        pairs["group"] = sparse.csr_array(np.array(list(groups.values())))
+    ends = pd.factorize(labels.ravel())[0].reshape(-1, 2)
+    return {whole: Members.of(one, ends, layout.sizes["component"]) for whole, one in pairs.items()}
 
 
-def _variables(known: Layout, groups: bool, unit: Mapping[str, int]) -> dict[str, Variable]:
-    """Return each mean with its error, and those of dv/v also with their count."""
-    means: list[tuple[str, str, str, str, tuple[str, ...]]] = [
-        ("pair", "dvv", "1", "mean dv/v of the pair's components", ())
-    ]
-    if "station" in known.sizes:
-        means.append(("station", "dvv", "1", "mean dv/v of the station's pairs", ()))
-    for whole in ("network", "group") if groups else ("network",):
-        of = f"of the {whole}"
+def _mirrored(layout: Layout) -> NDArray[np.bool_]:
+    """Mark the traces that mirror another, as EN and NE of one station do."""
+    codes = [str(code) for code in np.ravel(layout.coords.get("component", ("", ""))[1])]
+    mirrored = [code != code[::-1] and code[::-1] in codes for code in codes]
+    alone = layout.coords["station_a"][1] == layout.coords["station_b"][1]
+    shape = (layout.sizes["pair"], layout.sizes["component"])
+    return np.broadcast_to(np.outer(alone, mirrored), shape).ravel()
+
+
+def _variables(
+    known: Layout, wholes: Sequence[str], unit: Mapping[str, int]
+) -> dict[str, Variable]:
+    """Return each mean with its error, and those of dv/v also with their count and flag."""
+    parts = {"pair": "pair's components", "station": "station's pairs"}
+    means: list[tuple[str, str, str, str, tuple[str, ...]]] = []
+    for whole in wholes:
+        of = f"of the {parts.get(whole, whole)}"
         means.append((whole, "dvv", "1", f"mean dv/v {of}", ()))
-        if "frequency_dvv" in known.variables:
+        if "frequency_dvv" in known.variables and whole not in parts:
             meaning = f"mean dv/v at each frequency {of}"
             means.append((whole, "frequency_dvv", "1", meaning, ("frequency",)))
-        if "delay" in known.variables:
+        if "delay" in known.variables and whole not in parts:
             means.append((whole, "delay", "s", f"mean delay {of}", ("window_lag",)))
             means.append((whole, "fit_dvv", "1", f"dv/v from the mean delays {of}", ()))
     variables = {}
@@ -116,6 +147,11 @@ def _variables(known: Layout, groups: bool, unit: Mapping[str, int]) -> dict[str
         if quantity == "dvv":
             about = described("1", f"number of values in {name}")
             variables[f"{whole}_count"] = Variable(dims, np.int32, about, unit)
+            about = described("1", f"reasons not to trust {name}; 0 is good") | flag_attrs(MeanFlag)
+            variables[f"{whole}_flag"] = Variable(dims, np.int16, about, unit)
+            if whole not in parts:
+                about = described("1", f"values that lie far from {name}, and count little")
+                variables[f"{whole}_outliers"] = Variable(dims, np.int32, about, unit)
     return variables
 
 
@@ -123,52 +159,77 @@ def _variables(known: Layout, groups: bool, unit: Mapping[str, int]) -> dict[str
 class _Averager:
     """Takes the means. Flagged values stay out of them.
 
-    members: the pairs of each station, and under "group" of the network and then of each group.
+    twice: the traces that another one repeats. margin: how far back, in ns, a step's error looks.
     """
 
     names: Sequence[str]
-    members: Mapping[str, sparse.csr_array]
+    members: Mapping[str, Members]
+    twice: NDArray[np.bool_]
+    margin: int
     settings: DvvSettings
     axes: Axes
 
-    def at(self, steps: Times, time: Times, arrays: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-        """Return the means at `steps`, of `arrays` (pair, component, time, ...)."""
-        chosen = np.searchsorted(time, steps)
-        given = {name: array[:, :, chosen] for name, array in zip(self.names, arrays, strict=True)}
-        good = given["flag"] == 0
-        dvv, error = np.where(good, given["dvv"], np.nan), given["dvv_error"]
-        found = _named("pair", "dvv", weighted_mean(dvv.swapaxes(0, 1), error.swapaxes(0, 1)))
-        if "station" in self.members:
-            found |= _named("station", "dvv", self._over("station", dvv, error))
-        wide = {"dvv": self._over("group", dvv, error)}
+    def at(
+        self, steps: Times, time: Times, arrays: Sequence[np.ndarray], offsets: Sequence[np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """Return the means at `steps`, of `arrays` (pair, component, time, ...).
+
+        offsets: for each kind of mean, its members' offsets and their errors; or none at all.
+        """
+        near = slice(np.searchsorted(time, steps[0] - self.margin), None)
+        time, found = time[near], {}
+        traces = [array.reshape(-1, *array.shape[2:])[:, near] for array in arrays]
+        for number, (whole, members) in enumerate(self.members.items()):
+            needed = self.names if whole in ("network", "group") else self.names[:3]
+            given = {name: each[members.trace] for name, each in zip(needed, traces, strict=False)}
+            offset = offsets[number] if offsets else np.zeros((2, members.trace.size))
+            for name, values in self._of(members, time, given, *offset[..., None]).items():
+                chosen = values[:, np.searchsorted(time, steps)]
+                found[f"{whole}_{name}"] = chosen[0] if whole == "network" else chosen
+        return found
+
+    def _of(
+        self,
+        members: Members,
+        time: Times,
+        given: Mapping[str, np.ndarray],
+        offset: np.ndarray,
+        offset_error: np.ndarray,
+    ) -> dict[str, np.ndarray]:
+        """Return all means of one kind, of the members' variables (member, time, ...)."""
+        shared = self.settings.shared_errors
+        pooled = between(time, time - self.margin, time) if shared else None
+        repeats = np.where(self.twice[members.trace] & shared, np.sqrt(2), 1)[:, None, None]
+        good, tied = given["flag"] == 0, np.isfinite(offset)
+
+        def mean_of(values: np.ndarray, errors: np.ndarray, slope: float | np.ndarray = 1) -> Means:
+            """Average `values` (member, time, n), which change by `slope` with dv/v."""
+            values = values - np.nan_to_num(offset)[..., None] * slope
+            errors = np.hypot(errors * repeats, offset_error[..., None] * slope)
+            values, robust = np.where(good[..., None], values, np.nan), self.settings.robust_means
+            return weighted_means(members, values, errors, robust=robust, pooled=pooled)
+
+        means = mean_of(given["dvv"][..., None], given["dvv_error"][..., None])
+        dvv, error, count, outliers, disagree = (each[..., 0] for each in vars(means).values())
+        # Among many that fail, one or two may pass by chance.
+        few = (count < 3) & (5 * members.sum(good) < members.sum(np.isfinite(given["dvv"])))
+        flag = raised(MeanFlag.UNTIED, members.sum(good & tied) == 0)
+        flag |= raised(MeanFlag.MEMBERS_DISAGREE, disagree) | raised(MeanFlag.FEW_MEMBERS, few)
+        flag = np.where(count > 0, flag, MeanFlag.NO_DATA)
+        found = {"dvv": dvv, "dvv_error": error, "count": count, "flag": flag, "outliers": outliers}
         if "frequency_dvv" in given:
-            values = np.where(good[..., None], given["frequency_dvv"], np.nan)
-            wide["frequency_dvv"] = self._over("group", values, given["frequency_dvv_error"])[:2]
+            means = mean_of(given["frequency_dvv"], given["frequency_dvv_error"])
+            found |= {"frequency_dvv": means.value, "frequency_dvv_error": means.error}
         if "delay" in given:
             # Each pair has a clock error of its own.
             delay = given["delay"] - (given["shift"][..., None] if "shift" in given else 0)
-            delay = np.where(good[..., None] & given["delay_used"], delay, np.nan)
-            wide["delay"] = self._over("group", delay, given["delay_error"])[:2]
-            fitted, spread = _fit(self.axes, self.settings, *wide["delay"])
+            delay = np.where(given["delay_used"], delay, np.nan)
+            means = mean_of(delay, given["delay_error"], -self.axes.window_lag)
+            fitted, spread = _fit(self.axes, self.settings, means.value, means.error)
+            found |= {"delay": means.value, "delay_error": means.error, "fit_dvv": fitted}
             # Scatter between pairs is the same in every window, so it does not average out.
-            wide["fit_dvv"] = [fitted, np.where(spread < wide["dvv"][1], wide["dvv"][1], spread)]
-        for quantity, means in wide.items():
-            found |= _named("network", quantity, [each[0] for each in means])
-            found |= _named("group", quantity, [each[1:] for each in means])
+            found["fit_dvv_error"] = np.where(spread < error, error, spread)
         return found
-
-    def _over(self, dim: str, values: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
-        """Return the mean, its error and its count along `dim`, over the pairs' components."""
-        pairs, components, *rest = values.shape
-        items = sparse.kron(self.members[dim], np.ones((1, components)), format="csr")
-        items.eliminate_zeros()
-        flat = (each.reshape(pairs * components, -1) for each in (values, errors))
-        return [each.reshape(-1, *rest) for each in weighted_means(items, *flat)]
-
-
-def _named(whole: str, quantity: str, means: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-    names = (f"{whole}_{quantity}", f"{whole}_{quantity}_error", f"{whole}_count")
-    return dict(zip(names, means, strict=False))
 
 
 def _fit(axes: Axes, settings: DvvSettings, delay: np.ndarray, error: np.ndarray) -> tuple:

@@ -193,6 +193,19 @@ class DvvSettings(Settings):
         description="Names for lists of stations or pairs, each of which gets a mean. A pair "
         "belongs if it is listed, or both its stations are. Default: none.",
     )
+    align_zeros: bool = Field(
+        True,
+        description="Fit an offset for each pair that lacks part of the reference, so that no "
+        "mean jumps when it comes or goes. Default: true.",
+    )
+    robust_means: bool = Field(
+        True, description="A value far from all others counts little in a mean. Default: true."
+    )
+    shared_errors: bool = Field(
+        True,
+        description="The error of a mean allows for the stations and components that its members "
+        "share. Default: true.",
+    )
     diagnosis: Annotated[CoherenceSettings | None, BeforeValidator(table_or_switch)] = Field(
         None,
         description="Also give the variables of measure_coherence: true, or a table of its "

@@ -92,7 +92,7 @@ def plan(cube: xr.Dataset, settings: DvvSettings, memory: int) -> Plan:
         pairs.previous = replace(
             diagnosis, layout=replace(diagnosis.layout, attrs=provenance(used))
         )
-    return plan_means(pairs, groups, settings, axes, memory)
+    return plan_means(pairs, groups, references, settings, axes, memory)
 
 
 def _series(

@@ -22,6 +22,8 @@ from noisecloud.maps.settings import MapSettings
 _DIMS = ("pair", "component", "time")
 _ALONG_PAIR = ("station_a", "station_b", "lag_min", "lag_max")
 _VALUES = ("dvv", "dvv_error", "flag")
+#: What puts a pair that lacks part of the reference on the zero of the others.
+_ZERO = ("dvv_offset", "dvv_offset_error")
 
 
 class Measurements:
@@ -39,6 +41,9 @@ class Measurements:
             self.time = np.unique(np.concatenate(times))
             self._places = [np.searchsorted(self.time, time) for time in times]
         self._inputs = [[Input.of(one[name]) for name in _VALUES if name in one] for one in results]
+        self._zeros = [
+            [Input.of(one[name]).read() for name in _ZERO if name in one] for one in results
+        ]
         a, b, *lags = (np.concatenate([one[name] for one in results]) for name in _ALONG_PAIR)
         pairs, windows = list(zip(map(str, a), map(str, b), strict=True)), np.column_stack(lags)
         self.network = MapNetwork.of(_positions(results), pairs, 1.0 * windows, settings, "map_dvv")
@@ -51,10 +56,11 @@ class Measurements:
     def read(self, run: slice) -> Call:
         """Return the call that gives dv/v and its error, (2, time, row), for a run of steps."""
         parts = []
-        for inputs, places in zip(self._inputs, self._places, strict=True):
+        for inputs, zero, places in zip(self._inputs, self._zeros, self._places, strict=True):
             own = slice(*np.searchsorted(places, [run.start, run.stop]).tolist())
             reads = [Read(one, {"time": own}, margin=(0, 0)) for one in inputs]
-            parts.append(Call(_combined, run.stop - run.start, places[own] - run.start, *reads))
+            size = run.stop - run.start
+            parts.append(Call(_combined, size, places[own] - run.start, zero, *reads))
         return Call(_joined, self.network.reached, parts)
 
     def jobs(self, length: int, seconds: float, function: Callable, *args: Any) -> Iterator[Job]:
@@ -70,8 +76,13 @@ def _at_steps(steps: Times, function: Callable, time: NDArray, values: Array, *a
     return function(*values[:, chosen], *args)
 
 
-def _combined(size: int, places: NDArray, dvv: Array, error: Array, flag: Any = 0) -> Array:
+def _combined(
+    size: int, places: NDArray, zero: list[Array], dvv: Array, error: Array, flag: Any = 0
+) -> Array:
     """Average each pair's components, which share a kernel, with weights of 1 / error²."""
+    if len(zero) == len(_ZERO):
+        offset, offset_error = np.nan_to_num(zero)[..., None]
+        dvv, error = dvv - offset, np.hypot(error, offset_error)
     good = np.isfinite(dvv) & np.isfinite(error) & (flag == 0)
     weight = np.where(good & (error > 0), error, np.inf).astype(float) ** -2
     total = weight.sum(axis=1)
@@ -113,14 +124,16 @@ def _checked(result: Any) -> xr.Dataset:
             "map_dvv needs a Dataset as measure_dvv gives, or a list of them; this "
             f"{type(result).__name__} has no {', '.join(missing)}."
         )
+    zero = {name: result[name].variable for name in _ZERO if name in result}
     for dim in _DIMS:
         result = result if dim in result.dims else result.expand_dims(dim)
+    result = result.assign(zero)
     if set(result["dvv"].dims) != set(_DIMS) or not result["dvv"].size:
         raise InputError(
             f"map_dvv: dvv has the shape {dict(result['dvv'].sizes)}, and needs at least one value "
             f"along each of {_DIMS} and no other dimension. Check the selection."
         )
-    for names, dims in ((_ALONG_PAIR, _DIMS[:1]), (_VALUES, _DIMS)):
+    for names, dims in ((_ALONG_PAIR, _DIMS[:1]), (_ZERO, _DIMS[:2]), (_VALUES, _DIMS)):
         sizes = {dim: result.sizes[dim] for dim in dims}
         uneven = (name for name in names if name in result and result[name].dims != dims)
         result = result.assign({name: result[name].variable.set_dims(sizes) for name in uneven})

@@ -122,7 +122,8 @@ def _hidden(layout: Layout) -> Layout:
         for name, one in layout.variables.items()
     }
     sizes = {names[dim]: size for dim, size in layout.sizes.items()}
-    return Layout({"time": layout.coords["time"]}, variables, bare_sizes=sizes)
+    time = {name: one for name, one in layout.coords.items() if name == "time"}
+    return Layout(time, variables, bare_sizes=sizes)
 
 
 def _apparent(steps: Times, time: Times, *arrays: Array) -> dict[str, Array]:

@@ -251,7 +251,9 @@ class InputTimes:
 
     def fingerprint(self, reads: Sequence[Read]) -> str:
         """Return the fingerprint of the parts that `reads` reach."""
-        spans = frozenset(_ends(read.time) for read in reads)
+        # An input without steps lies in a part that spans all times, which any read reaches.
+        timed = [read for read in reads if "time" in read.input.sizes]
+        spans = frozenset(_ends(read.time) for read in timed or reads)
         if spans not in self._known:
             reached = [
                 (first, last, self._parts[(self._first <= last) & (self._last >= first)])

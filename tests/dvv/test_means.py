@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import noisecloud as nc
-from noisecloud.dvv.means import weighted_mean
+from noisecloud.dvv.means import weighted_means
+from noisecloud.dvv.members import Members
 from tests.dvv.synthetic import BAND, LAG, LAGS, coda, cube_of, measured, noise
 
 PAIRS = [("A", "B"), ("C", "A"), ("B", "C"), ("C", "D")]
@@ -16,7 +17,10 @@ FIRST_DAY = {"band": BAND, "lags": LAGS, "reference": ("2020-01-01", "2020-01-01
 def test_the_error_of_a_mean_allows_for_scatter_between_members(between):
     rng = np.random.default_rng(0)
     errors = rng.uniform(0.5, 3, (12, 4000))
-    mean, error, _ = weighted_mean(rng.normal(0, np.hypot(errors, between)), errors)
+    members = Members(np.zeros(12, int), np.arange(12), np.arange(24).reshape(12, 2), 1)
+    values = rng.normal(0, np.hypot(errors, between))
+    found = weighted_means(members, values, errors, robust=True, pooled=None)
+    mean, error = found.value, found.error
     assert mean.std() / error.mean() == pytest.approx(1, abs=0.1)
     assert mean.std() < 1.1 * np.mean((1 / (errors**2 + between**2)).sum(axis=0) ** -0.5)
 
@@ -35,7 +39,10 @@ def test_each_mean_takes_its_own_members():
     assert result.group.values.tolist() == ["summit", "line"]
     assert result.network_dvv == pytest.approx(np.nanmean(changes), rel=0.005)
     assert result.network_count == 7
-    assert result.network_dvv_error == pytest.approx(np.nanstd(changes) / 6**0.5, rel=0.3)
+    without = [np.nanmean(changes[[name not in pair for pair in PAIRS]]) for name in "ABCD"]
+    assert result.network_dvv_error == pytest.approx(np.std(without) * 3**0.5, rel=0.3)
+    apart = nc.measure_dvv(cube, shared_errors=False, **FIRST_DAY).isel(time=1)
+    assert apart.network_dvv_error == pytest.approx(np.nanstd(changes) / 6**0.5, rel=0.3)
     with pytest.raises(nc.InputError, match="Did you mean 'A-B'"):
         nc.measure_dvv(cube, groups={"x": ["A-Bb"]})
     with pytest.raises(nc.InputError, match="holds no pair"):
