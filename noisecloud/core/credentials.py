@@ -5,7 +5,7 @@ import re
 # A URL that was taken for a path has lost one of its slashes.
 _SCHEME = r"([A-Za-z0-9]{2}://?)"
 # A password may hold a slash or a space; a port, or the :: of chained URLs, is none.
-_PASSWORD = re.compile(_SCHEME + r"(?!/)[^/\s:\[]*:(?!:|\d+(?:/|\W*(?:\s|$)))[^@\n]*@")
+_PASSWORD = re.compile(_SCHEME + r"(?!/)[^/\s:\[]*:(?![:\s]|\d+(?:/|\W*(?:\s|$)))[^@\n]*@")
 _USER = re.compile(_SCHEME + r"[^/\s]*@")
 _QUERY = re.compile(r"(?i)(https?:/[^\s?]*)\?\S*?(?=['\")\],.:;]*(?:\s|$))")
 

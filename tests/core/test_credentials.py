@@ -28,6 +28,7 @@ def test_no_form_of_a_url_shows_its_password(password):
         "tcp://[::1]:8786 and ada@example.org",
         "s3://bucket/12:00@a/*.HH?",
         "file:///data/12:00@a",
+        "store s3://bucket: denied to ada@example.org",
         "C:/Users/ada@work",
     ],
 )
