@@ -37,6 +37,7 @@ step = "4h"
 """
 ANALYSES = """
 [clocks.main]
+lags = [0, 100]
 band = [0.1, 0.8]
 {reference}
 

@@ -33,7 +33,7 @@ def prepare(
     """
     pairs = Pairs(np.concatenate(spectra), distance, bins)
     parts = (pairs.binned(pairs.reference[rows], rows, count) for rows in runs(bins.size, 2048))
-    reference = Reference(np.asarray(sum(parts)), *more)
+    reference = ReferenceStack(np.asarray(sum(parts)), *more)
     used = (bins >= 0) & (bins <= reference.section.rows[-1])
     log.info(
         "The sections hold %d of %d pairs. Left out: those of no length, beyond max_distance, "
@@ -62,7 +62,7 @@ class Section:
         return Section(self.rows[near], self.spectrum[:, near], bins)
 
 
-class Reference:
+class ReferenceStack:
     """The modes of the reference's `sums` (bin, packed), at the result's `frequency` (Hz).
 
     modelled: (mode, frequency), the model's phase velocity in m/s, or None.

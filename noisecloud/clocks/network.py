@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from noisecloud.dsp.differences import Array, Graph, Mask, variance_about
+from noisecloud.dsp.differences import Array, LinkGraph, Mask, variance_about
 from noisecloud.dsp.medians import median
 
 # Reweighting by 1 / residual leads towards L1; a higher power then finishes the approach.
@@ -33,7 +33,7 @@ class ClockSolution(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ClockNetwork(Graph):
+class ClockNetwork(LinkGraph):
     """The links between stations. With `trusted`, node 0 is right; otherwise the median is."""
 
     trusted: bool

@@ -340,7 +340,7 @@ class Stage(Protocol):
         """Describe the work for workers of `memory` bytes, from the labels of `inputs`."""
 
 
-class Record(Protocol):
+class StoredRecord(Protocol):
     """What the ledger knows of a group that grows block by block."""
 
     @property

@@ -10,7 +10,16 @@ from numpy.typing import NDArray
 
 from noisecloud.core.fingerprints import fingerprint
 from noisecloud.core.omissions import Omission
-from noisecloud.core.plan import BlockJob, Layout, Outcome, Plan, Record, Variable, extended, runs
+from noisecloud.core.plan import (
+    BlockJob,
+    Layout,
+    Outcome,
+    Plan,
+    StoredRecord,
+    Variable,
+    extended,
+    runs,
+)
 from noisecloud.core.times import iso
 from noisecloud.correlation.calls import Correlator
 from noisecloud.correlation.defaults import resolve
@@ -28,7 +37,10 @@ _COPIES = 4
 
 
 def plan(
-    waveforms: Waveforms, settings: CorrelationSettings, memory: int, stored: Record | None = None
+    waveforms: Waveforms,
+    settings: CorrelationSettings,
+    memory: int,
+    stored: StoredRecord | None = None,
 ) -> Plan:
     """Plan a cube, with its axes in order of arrival.
 

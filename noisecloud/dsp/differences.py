@@ -15,7 +15,7 @@ Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
-class Graph:
+class LinkGraph:
     """Links that each measure x[b] - x[a], between `nodes` nodes. Two may share both ends."""
 
     a: Index

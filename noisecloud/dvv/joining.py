@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from noisecloud.dsp.differences import Array, Graph, Index, variance_about
+from noisecloud.dsp.differences import Array, Index, LinkGraph, variance_about
 from noisecloud.dsp.regression import line_coefficients
 
 
@@ -16,13 +16,13 @@ def join(
     """
     series, series_error = np.full((2, position.size), np.nan)
     known = np.isfinite(difference + error)
-    graph = Graph(earlier, later, position.size)
+    graph = LinkGraph(earlier, later, position.size)
     group = graph.largest(graph.islands(known[None]))[0]
     if not group.any():
         return series, series_error
     known &= group[later]
     node, size = np.cumsum(group) - 1, int(group.sum())
-    graph = Graph(node[earlier[known]], node[later[known]], size)
+    graph = LinkGraph(node[earlier[known]], node[later[known]], size)
     difference, variance = difference[known], error[known] ** 2
     # The floor keeps two identical traces from outweighing all the others.
     weight = 1 / np.maximum(variance, 0.01 * np.median(variance) + 1e-24)
@@ -41,7 +41,7 @@ def join(
     return series, series_error
 
 
-def _own_variance(graph: Graph, variance: Array, weight: Array, time: Array) -> Array:
+def _own_variance(graph: LinkGraph, variance: Array, weight: Array, time: Array) -> Array:
     """Return each member's variance about the mean, from the `variance` of the differences.
 
     The model is variance = noise[a] + noise[b] + rate |time[b] - time[a]|. The last term is the

@@ -14,7 +14,7 @@ from noisecloud.core.plan import (
     Layout,
     Outcome,
     Plan,
-    Record,
+    StoredRecord,
     Variable,
     extended,
     runs,
@@ -31,7 +31,7 @@ _ESTIMATING = 1.2e-8
 
 
 def plan(
-    waveforms: Waveforms, settings: SpectraSettings, memory: int, stored: Record | None = None
+    waveforms: Waveforms, settings: SpectraSettings, memory: int, stored: StoredRecord | None = None
 ) -> Plan:
     """Plan the spectra in whole blocks, with their axes in order of arrival.
 

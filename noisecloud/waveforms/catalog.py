@@ -69,7 +69,7 @@ def survey(
 
     map_calls: runs picklable calls, in parallel if it can, and returns their results.
     quick: believe the paths of a recognised layout, and open none of its files.
-    join: with `quick`, let one entry stand for a run of a channel's new files; see `_Run`.
+    join: with `quick`, let one entry stand for a run of a channel's new files; see `_JoinedFiles`.
     """
     source = source_of(settings)
     listing = Listing(source, layouts_for(settings.pattern), _listed_period(settings))
@@ -147,8 +147,8 @@ def _sort_out(
     dated = bool(settings.start or settings.end)
     entries: dict[str, Entry] = {}
     unseen = []
-    runs: list[_Run] = []
-    latest: dict[tuple[str | None, ...], _Run] = {}
+    runs: list[_JoinedFiles] = []
+    latest: dict[tuple[str | None, ...], _JoinedFiles] = {}
     for files in listing:
         same = _unchanged(files, known) if known else {}
         if same and not (dated or patterned):  # Then their names decide nothing.
@@ -168,9 +168,9 @@ def _sort_out(
             elif not (named and named.station and named.period) or (not quick and selected(named)):
                 unseen.append(Unseen(path, size, stamp, named))
             elif old or not join:
-                entries[path] = _Run(path, named, *named.period, size).entry()
+                entries[path] = _JoinedFiles(path, named, *named.period, size).entry()
             elif not ((run := latest.get(named[:4])) and run.extend(named.period, size)):
-                run = latest[named[:4]] = _Run(path, named, *named.period, size)
+                run = latest[named[:4]] = _JoinedFiles(path, named, *named.period, size)
                 runs.append(run)
     entries |= {run.path: run.entry() for run in runs}
     return entries, unseen
@@ -187,7 +187,7 @@ def _unchanged(files: list[File], known: Mapping[str, Entry]) -> dict[str, Entry
 
 
 @dataclass(slots=True)
-class _Run:
+class _JoinedFiles:
     """Unopened files of one channel that adjoin in time (ns) and are of about the same size.
 
     A dry run needs only their period and bytes, and an entry for each of a million files would

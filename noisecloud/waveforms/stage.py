@@ -16,7 +16,7 @@ from noisecloud.core.plan import (
     Layout,
     Outcome,
     Plan,
-    Record,
+    StoredRecord,
     Variable,
     extended,
     runs,
@@ -47,7 +47,7 @@ def channel_coords(channels: Sequence[str]) -> dict[str, Any]:
 
 def plan(
     archive: WaveformPlan,
-    stored: Record | None = None,
+    stored: StoredRecord | None = None,
     recorded: Collection[str] = (),
     *,
     keep: bool = True,

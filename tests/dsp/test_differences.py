@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from noisecloud.dsp.differences import Graph, variance_about
+from noisecloud.dsp.differences import LinkGraph, variance_about
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -10,7 +10,7 @@ def test_values_and_variances_equal_those_of_the_design_matrix(seed):
     # A ring, so that all is tied, and then links that repeat or run the other way.
     a, b = np.hstack([[np.arange(6), np.roll(np.arange(6), 1)], rng.integers(6, size=(2, 20))])
     difference, weight = rng.normal(size=(4, 26)), rng.uniform(0.1, 10, (4, 26))
-    graph = Graph(a, b, 6)
+    graph = LinkGraph(a, b, 6)
     island = graph.islands(weight > 0)
     values, covariance = graph.fit_with_covariance(difference, weight, island)
     np.testing.assert_allclose(graph.fit(difference, weight, island), values, atol=1e-12)
@@ -23,7 +23,7 @@ def test_values_and_variances_equal_those_of_the_design_matrix(seed):
 
 
 def test_each_row_has_its_own_islands():
-    graph = Graph(np.array([0, 2, 3, 4]), np.array([1, 3, 4, 2]), 5)
+    graph = LinkGraph(np.array([0, 2, 3, 4]), np.array([1, 3, 4, 2]), 5)
     links = np.array([[1, 1, 1, 1], [1, 0, 0, 0], [0, 0, 0, 0]], bool)
     island = graph.islands(links)
     assert island.tolist() == [[0, 0, 2, 2, 2], [0, 0, 2, 3, 4], [0, 1, 2, 3, 4]]
