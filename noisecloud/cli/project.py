@@ -66,6 +66,7 @@ def status(
         sizes = ", ".join(f"{dim} {size:,}" for dim, size in group["sizes"].items())
         span = f"{group['start']} to {group['end']}" if group["start"] else ""
         lines.append(f"{name}: " + "; ".join(filter(None, [group["state"], sizes, span])))
+        lines += [f"  {group['usable']}"] if group["usable"] else []
         own = [Omission(**one) for one in group["left_out"]]
         lines += [f"  {line}" for line in summarize(one for one in own if one.kind != ADVICE)]
         every += own

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from noisecloud.core.flag_counts import FlagCounts
 from noisecloud.core.omissions import Omission
 
 Label = TypeVar("Label", bound=Hashable)
@@ -238,6 +239,8 @@ class Outcome(NamedTuple):
     values: Mapping[str, np.ndarray]
     amount: float = 1
     notes: Notes = {}  # noqa: RUF012
+    #: The counts of its flags, for the ledger. None are given where the stored ones still hold.
+    flags: FlagCounts = {}  # noqa: RUF012
 
 
 class Prepared(NamedTuple):

@@ -72,8 +72,8 @@ def weighted_means(
     error = np.where(count > 0, np.where(exact, 0, np.sqrt(of_mean)), np.nan)
     outliers = members.sum(extra > variance + between[members.mean])
     disagree = (count > 1) & (count < QUORUM) & (misfit > _DISCORD**2 * (count - 1))
-    mean, error, count, outliers = (each.reshape(shape) for each in (mean, error, count, outliers))
-    return Means(mean, error, count, outliers, disagree.reshape(shape))
+    found: list[np.ndarray] = [mean, error, count, outliers, disagree]
+    return Means(*(each.reshape(shape) for each in found))
 
 
 def _outlying(members: Members, values: Array, variance: Array, count: Array) -> Array:

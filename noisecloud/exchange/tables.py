@@ -25,6 +25,7 @@ def write_csv(dataset: xr.Dataset, path: Path, names: tuple[str, ...] | None) ->
         names = tuple(name for name in ordered if set(dataset[name].dims) <= along)
         if rest := [name for name in dataset.data_vars if name not in names]:
             log.info("Not in this table: %s. Name them in `variables` for one of their own.", rest)
+    names = (*names, *_missing_flags(dataset, names))
     table = dataset[list(names)]
     widest = max(table.data_vars.values(), key=lambda variable: variable.ndim)
     dims = list(dict.fromkeys([*widest.dims, *table.dims]))
@@ -46,6 +47,19 @@ def write_csv(dataset: xr.Dataset, path: Path, names: tuple[str, ...] | None) ->
                 frame[name] = _cells(frame[name].to_numpy())
             header = [] if start else [_text(name) for name in columns]
             frame[columns].to_csv(file, index=False, header=header or False, lineterminator="\r\n")
+
+
+def _missing_flags(dataset: xr.Dataset, names: tuple[str, ...]) -> list[str]:
+    """Return the flags that `names` leave out, without which a doubtful dv/v would look sound."""
+    missing = []
+    for name in names:
+        flag = f"{name.removesuffix('dvv')}flag"
+        if not name.endswith("dvv") or flag not in dataset or flag in names:
+            continue
+        if count := int(((dataset[flag] != 0) & dataset[name].notnull()).sum()):
+            log.warning("%d values of %s are flagged, so %s is written too.", count, name, flag)
+            missing.append(flag)
+    return missing
 
 
 def _text(value: object) -> str:
@@ -72,7 +86,7 @@ def write_dtt(dataset: xr.Dataset, folder: Path) -> None:
     dims = ("time", "component", "pair")
     if not all(name in dataset and set(dataset[name].dims) == set(dims) for name in needed):
         raise InputError("export: DTT files hold a result of measure_dvv. Write CSV or NetCDF.")
-    optional = ("shift", "shift_error", "network_dvv", "network_dvv_error")
+    optional = ("shift", "shift_error", "network_dvv", "network_dvv_error", "network_flag")
     present = needed + [name for name in optional if name in dataset]
     components = file_names(dataset["component"].values)
     pairs = np.array([*_dtt_pairs(dataset), "ALL"], object)
@@ -82,6 +96,10 @@ def write_dtt(dataset: xr.Dataset, folder: Path) -> None:
         trusted = block["flag"] == 0
         flagged += int((~trusted & block["dvv"].notnull()).sum())
         block["dvv"] = block["dvv"].where(trusted)
+        if "network_flag" in block and "network_dvv" in block:
+            doubted = (block["network_flag"] != 0) & block["network_dvv"].notnull()
+            flagged += int(doubted.sum())
+            block["network_dvv"] = block["network_dvv"].where(~doubted)
         dvv, error, shift, shift_error = (
             _with_network(block, name) for name in ("dvv", "dvv_error", "shift", "shift_error")
         )

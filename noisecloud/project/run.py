@@ -11,6 +11,7 @@ from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.core.omissions import warn
 from noisecloud.project.analyses import AnalysisTable
 from noisecloud.project.planning import Scope, plan_analysis, plan_blocks
+from noisecloud.project.remedies import usable
 from noisecloud.project.settings import Project, load_project
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.writer import Writer, writing
@@ -53,6 +54,7 @@ def run(
                 continue
             try:
                 _run_analysis(table, scope, writer)
+                _say_usable(Ledger(writer.store, group))
             except NoisecloudError as error:
                 # One table's mistake should not hold up the others.
                 failed.add(group)
@@ -116,3 +118,10 @@ def _run_analysis(table: AnalysisTable, scope: Scope, writer: Writer) -> None:
     started = time.monotonic()
     writer.update([plan_analysis(table, scope, writer.runner, heads, {})])
     log.info("%s: computed in %.1f s", table.group, time.monotonic() - started)
+
+
+def _say_usable(ledger: Ledger) -> None:
+    if line := usable(ledger.group, ledger.head):
+        counts = ledger.head["flags"]["flag"]
+        level = logging.INFO if 2 * counts["usable"] > counts["values"] else logging.WARNING
+        log.log(level, "%s: %s", ledger.group, line)

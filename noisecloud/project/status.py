@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from noisecloud.core.times import iso
+from noisecloud.project.remedies import usable
 from noisecloud.project.settings import Project, load_project
 from noisecloud.store.ledger import UNKEPT, Ledger, groups
 from noisecloud.store.location import Store
@@ -19,7 +20,8 @@ def status(project: str | os.PathLike[str] | Project = ".") -> dict[str, Any]:
     groups: for each table and each stored group, its `state` ("complete", "incomplete" or
         "missing"), `sizes`, `start`, `end`, `blocks` done, and `left_out`: a list with the `kind`,
         `subject`, `reason`, `time` and `number` of all that was left out. Entries of the kind
-        "choice" are the advice.
+        "choice" are the advice. `flags` counts an analysis's `values` with data, the `usable` ones
+        and the `reasons`, and `usable` says that in a line.
     """
     project = project if isinstance(project, Project) else load_project(project)
     store = Store(project.store, project.storage_options)
@@ -43,5 +45,7 @@ def _describe(ledger: Ledger) -> dict[str, Any]:
         "start": start,
         "end": end,
         "blocks": sum(mark is not None for mark, _ in entries),
+        "flags": head.get("flags", {}),
+        "usable": usable(ledger.group, head),
         "left_out": [one._asdict() for one in ledger.omissions()],
     }

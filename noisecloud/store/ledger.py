@@ -113,7 +113,7 @@ class Ledger:
 
     @cached_property
     def pages(self) -> dict[int, dict[str, Any]]:
-        """For each block of time, "done": {name: [fingerprint, amount]} and "notes"."""
+        """For each block of time, "done": {name: [fingerprint, amount]}, "notes" and "flags"."""
         return self._read_folder("blocks")
 
     def entry(self, page: int, name: str) -> list[Any] | None:

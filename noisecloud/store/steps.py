@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from noisecloud.compute.graph import Graph
 from noisecloud.core.fingerprints import fingerprint
+from noisecloud.core.flag_counts import COUNTED, count_flags, names_bits
 from noisecloud.core.plan import Call, Layout, Outcome, Read, Region, Times, Variable
 from noisecloud.store.arrays import index_of, open_array, path_of, write_region
 from noisecloud.store.location import Store
@@ -122,12 +123,15 @@ def fill(to: Destination, function: Callable[..., Any], steps: Times, *args: Any
         values = {}
     else:
         values = function(steps[~same], *inputs.value)
+    flags = {}
     for name, variable in to.variables.items():
         found = _with_kept(to, name, same, values.get(name)) if same.any() else values[name]
         write_region(to.store, to.group, name, variable, to.region, found)
+        if name in COUNTED and not variable.hidden and names_bits(variable.attrs):
+            flags[name] = count_flags(np.asarray(found, int), variable.attrs)
     if new is not None:
         to.store.write(to.sums_key, new.tobytes())
-    return Outcome({})
+    return Outcome({}, flags=flags)
 
 
 def _step_fingerprints(steps: Times, inputs: Traced) -> NDArray[np.uint64]:

@@ -10,6 +10,7 @@ from dask.task_spec import Task
 
 from noisecloud.cluster.runner import Runner
 from noisecloud.core.fingerprints import fingerprint
+from noisecloud.core.flag_counts import summed
 from noisecloud.core.plan import STORING, Call, Labelled, Layout, Plan, dims_of
 from noisecloud.store import arrays
 from noisecloud.store.ledger import Ledger
@@ -159,6 +160,9 @@ class ResultUpdate:
         time = layout.steps({})
         ledger.note(
             arrays=arrays.fingerprints(layout),
+            flags=summed(
+                one for page in ledger.pages.values() for one in page.get("flags", {}).values()
+            ),
             timeline=timeline or [[*ALWAYS, self._identity]],
             sizes={dim: layout.sizes[dim] for dim in _shown_dims(layout)},
             extent=[int(time.min()), int(time.max())] if time.size else None,

@@ -84,6 +84,8 @@ class _Run:
 
     def _enter(self, ledger: Ledger, stale: Stale, outcome: Outcome) -> None:
         ledger.enter(stale.page, stale.name, stale.fingerprint, outcome.amount, outcome.notes)
+        if outcome.flags:
+            ledger.pages[stale.page].setdefault("flags", {})[stale.name] = outcome.flags
         self.unsaved.add((ledger, stale.page))
         self.done += 1
         if time.monotonic() - self.flushed > _FLUSH_SECONDS:

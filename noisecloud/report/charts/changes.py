@@ -38,8 +38,8 @@ def dvv(
 ) -> Chart:
     """Draw dv/v over time in a band of one standard deviation, from `measure_dvv`.
 
-    It is the network's mean, or that of one `station`, `group` or `pair`. With a `component`, or
-    with only one, a pair's flagged values are drawn as rings.
+    It is the network's mean, or that of one `station`, `group` or `pair`, or a pair's `component`.
+    Flagged values are drawn as rings.
     truth: a known dv/v: a file or DataFrame with `time` and `dvv`, a Series or a DataArray.
     label: the curve's name in the legend, for several results on one `ax`.
     """
@@ -58,14 +58,17 @@ def dvv(
         chosen = pick(chosen, component=component)
         lines = trace_lines(chosen, label)
     else:
-        lines = [mean_line(chosen, kind, label=label)]
+        lines = mean_lines(chosen, kind, label)
     title = naming(chosen, *kinds, "component") if kinds else ""
     return Chart(TIME, Axis(PERCENT), lines + true_lines(truth), title=title)
 
 
-def mean_line(result: xr.Dataset, kind: str, **style: Any) -> Line:
-    """Return the line of `network_dvv`, `station_dvv` or their like."""
-    return series(100 * result[f"{kind}_dvv"], 100 * result[f"{kind}_dvv_error"], **style)
+def mean_lines(result: xr.Dataset, kind: str, label: str, **style: Any) -> list[Line]:
+    """Return the good and the flagged values of `network_dvv`, `station_dvv` or their like."""
+    names = {f"{kind}_{name}": name for name in ("dvv", "dvv_error", "flag")}
+    mean = xr.Dataset({new: result[old] for old, new in names.items() if old in result})
+    # The means of the first release have no flag.
+    return trace_lines(mean if "flag" in mean else mean.assign(flag=0), label, **style)
 
 
 def trace_lines(trace: xr.Dataset, label: str, **style: Any) -> list[Line]:

@@ -1,0 +1,30 @@
+"""The setting to try for each flag, and the line that `run` and `status` give with it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from noisecloud.core.flag_counts import usable_line
+
+#: For each kind of analysis, by the flag's name.
+REMEDIES = {
+    "dvv": {
+        "no_reference": "choose a `reference` in which those pairs have data, or list several",
+        "search_edge": "raise `max_dvv`, or try a longer `stack`",
+        "low_coherence": "try a longer `stack`, or the `band` and `lags` that `diagnosis` shows",
+        "cycle_skip": "try a longer `stack`, a lower `band` or earlier `lags`",
+        "too_few_windows": "try a longer `stack`, a lower `min_windows` or wider `lags`",
+        "clock_unsolved": "look at the table that `clocks` names, or leave that key out",
+        "insensitive": "try later `lags` or a wider `band`",
+    },
+    "clocks": {
+        "no_reference": "choose a `reference` in which those pairs have data",
+        "search_edge": "raise `max_shift`",
+        "low_coherence": "try another `band`, or correlations with a longer `step`",
+        "cycle_skip": "try a wider or lower `band`",
+    },
+}
+
+
+def usable(group: str, head: Mapping[str, Any]) -> str:
+    """Say how much of a result is usable, from its ledger's `head`; nothing if it has no flag."""
+    return usable_line(head.get("flags", {}), REMEDIES.get(group.partition("/")[0], {}))
