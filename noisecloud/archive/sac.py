@@ -1,6 +1,7 @@
 """SAC, versions 6 and 7: headers, and binary samples (SAC user guide, "SAC data file format")."""
 
 import datetime as dt
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ from noisecloud.core.times import SECOND, start_ns
 
 HEADER = 632
 UNSET = -12345
+_UNSET_TEXT = re.compile(rb"(^|\s)\s*-12345(\.0*)?\s*$")
 _FOOTER = 22 * 8
 # Places among the header's 70 floats, 40 integers and 24 words of 8 letters.
 _FLOATS = {"delta": 0, "b": 5, "stla": 31, "stlo": 32, "stel": 33, "evla": 35, "evlo": 36}
@@ -28,21 +30,28 @@ _WORDS = {"kstnm": 0, "kevnm": 1, "khole": 3, "kuser0": 17, "kcmpnm": 20, "knetw
 _QUANTITIES = {6: "displacement", 7: "velocity", 8: "acceleration"}
 
 
-def byte_order(head: memoryview) -> str | None:
-    """Return "<" or ">" if `head` starts a binary SAC file, and otherwise None."""
+def byte_order(head: memoryview, size: int = 0) -> str | None:
+    """Return "<" or ">" if `head` starts a binary SAC file, and otherwise None.
+
+    size: the bytes of a file that is known to be SAC. Its header may then state any version, as
+        those of home-made writers do, and the order is that in which its samples fill it best.
+    """
+    counts = {}
     for order in "<>" if len(head) >= HEADER else "":
-        integers = np.frombuffer(head, order + "i4", 40, 280)
+        integers = np.frombuffer(head, order + "i4", 40, 280).tolist()
         if integers[6] in (6, 7) and integers[9] >= 0 and integers[35] in (0, 1, UNSET):
             return order
-    return None
+        if HEADER < HEADER + 4 * integers[9] <= size:
+            counts[order] = integers[9], 0 < integers[6] < 20
+    return max(counts, key=counts.__getitem__, default=None)
 
 
-def read_header(head: bytes | memoryview) -> dict[str, Any] | None:
+def read_header(head: bytes | memoryview, size: int = 0) -> dict[str, Any] | None:
     """Return the fields that a binary or alphanumeric header sets; None if `head` is neither.
 
-    Besides SAC's own names there is "seed_id".
+    Besides SAC's own names there is "seed_id". `size` is as for `byte_order`.
     """
-    if order := byte_order(memoryview(head)):
+    if order := byte_order(memoryview(head), size):
         floats = np.frombuffer(head, order + "f4", 70)
         integers = np.frombuffer(head, order + "i4", 40, 280).tolist()
         letters = bytes(head[440:HEADER])
@@ -56,15 +65,21 @@ def read_header(head: bytes | memoryview) -> dict[str, Any] | None:
         if (floats.size, len(integers), len(lines)) != (70, 40, 30) or integers[6] not in (6, 7):
             return None
         letters = b"".join(line.ljust(24)[:24] for line in lines[22:])
-    words = [letters[at : at + 8].partition(b"\0")[0].strip() for at in range(0, len(letters), 8)]
-    words = [b"" if word == b"-12345" else word for word in words]
+    words = [letters[at : at + 8] for at in range(0, len(letters), 8)]
     words[1] += words[2]  # The event's name is two words long.
     header: dict[str, Any] = {name: floats[at] for name, at in _FLOATS.items()}
     header |= {name: integers[at] for name, at in _INTEGERS.items()}
-    header |= {name: words[at].decode("ascii", "replace") or UNSET for name, at in _WORDS.items()}
+    header |= {name: _text(words[at]) or UNSET for name, at in _WORDS.items()}
     header = {name: value for name, value in header.items() if value != UNSET}
     codes = (header.get(name, "") for name in ("knetwk", "kstnm", "khole", "kcmpnm"))
     return header | {"seed_id": seed_id(*codes)}
+
+
+def _text(word: bytes) -> str:
+    """Return a field up to its NUL, behind which programs in C leave stray bytes; "" if unset."""
+    # Either half of the event's name may be marked as unset.
+    text = _UNSET_TEXT.sub(b"", _UNSET_TEXT.sub(b"", word.partition(b"\0")[0]))
+    return text.strip().decode("ascii", "replace")
 
 
 def reference_time(header: Mapping[str, Any]) -> dt.datetime:
@@ -130,8 +145,8 @@ def read_sac(fetch: Callable[[int, int], memoryview], size: int) -> FileRecords:
     count = min(stated, (size - HEADER) // 4)
     if header["nvhdr"] == 7 and size >= HEADER + 4 * stated + _FOOTER:
         footer = fetch(HEADER + 4 * stated, HEADER + 4 * stated + 16)
-        header["delta"], header["b"] = np.frombuffer(footer, order + "f8").tolist()
-        header = {name: value for name, value in header.items() if value != UNSET}
+        exact = zip(("delta", "b"), np.frombuffer(footer, order + "f8").tolist(), strict=True)
+        header |= {name: value for name, value in exact if value != UNSET}
     rate, start = true_rate(float(header.get("delta", 0))), start_of(header)
     if start is None:
         return FileRecords(problems=[f"it has {BAD_TIMES}"])

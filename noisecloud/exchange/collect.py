@@ -1,6 +1,7 @@
 """Traces from any tool, gathered into one cube."""
 
 import fnmatch
+import logging
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Mapping
@@ -16,10 +17,13 @@ from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND, iso
 from noisecloud.cube.making import make_cube
 from noisecloud.cube.shape import pair_coords
+from noisecloud.dsp.interpolation import band_limited
 from noisecloud.exchange import conventions
 from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.spool import Spool
 from noisecloud.exchange.traces import FileTraces
+
+log = logging.getLogger(__name__)
 
 #: Each trace costs about 150 bytes of memory while the cube is put in order.
 MAX_TRACES = 20_000_000
@@ -32,13 +36,23 @@ class _LagAxis(NamedTuple):
 
     def __str__(self) -> str:
         first, last = (self.delta * (sample - self.zero) for sample in (0, self.size - 1))
-        return f"{first:g} to {last:g} s at {1 / self.delta:g} Hz"
+        return f"{first:.9g} to {last:.9g} s at {1 / self.delta:.9g} Hz"
 
-    def start_of(self, other: "_LagAxis") -> int | None:
-        """Return the sample at which `other` starts, or None if it is no part of this axis."""
+    def start_of(self, other: "_LagAxis") -> float | None:
+        """Return the fractional sample at which `other` starts; None if it is no part of this axis.
+
+        It may reach less than a sample beyond either end.
+        """
         start = round(self.zero - other.zero, 3)
-        fits = start.is_integer() and 0 <= start <= self.size - other.size
-        return int(start) if fits and self.delta == other.delta else None
+        fits = -1 < start < self.size - other.size + 1
+        return start if fits and self.delta == other.delta else None
+
+    def rounded(self) -> "_LagAxis":
+        """Return the nearest axis that has zero lag on a sample, or midway between two."""
+        if (2 * self.zero).is_integer():
+            return self
+        centre = (self.size - 1) / 2
+        return self._replace(zero=centre if abs(self.zero - centre) < 1 else round(self.zero, 0))
 
 
 class _TraceKey(NamedTuple):
@@ -60,6 +74,7 @@ class Collector:
         self.positions: dict[str, dict[str, float]] = {}
         self.paths: dict[tuple[str, str], tuple[float, float, float]] = {}
         self.attrs: dict[str, Any] = {}
+        self.dated: set[str] = set()
         self.trust_zero = settings.zero_lag is not None
 
     def add(self, stored: FileTraces, file: str) -> None:
@@ -93,9 +108,9 @@ class Collector:
         series = _TraceKey(pair, "".join(c[-1] for c in traces.channels), traces.channels, axis)
         if self.files[-1:] != [file]:
             self.files.append(file)
-        steps = times = times[good]
-        for grid in (traces.grid, round((self.settings.step or 0) * SECOND)):
-            steps = steps // grid * grid if grid else steps
+        times = times[good]
+        steps = times // traces.grid * traces.grid if traces.grid else times
+        self.dated.add(traces.dated)
         rows = np.empty((times.size, 6), np.int64)
         rows[:, :2] = self.series.setdefault(series, len(self.series)), len(self.files) - 1
         rows[:, 2:] = np.transpose([times, steps, windows[good], self.spool.add(data[good])])
@@ -116,6 +131,7 @@ class Collector:
         """Build the cube, from at least one trace."""
         axis, rows = self._one_axis(np.frombuffer(self.rows, np.int64).reshape(-1, 6))
         rows = self._one_instrument(rows)
+        self._date(rows)
         series = list(self.series)
         used = [series[number] for number in np.unique(rows[:, 0])]
         pairs = sorted({one.pair for one in used})
@@ -142,6 +158,15 @@ class Collector:
             result.attrs["step"] = max(self.settings.step, result.attrs.get("step", 0))
         return self._placed(result, pairs)
 
+    def _date(self, rows: NDArray[np.int64]) -> None:
+        """Give each trace the start of its step, which only all traces together may tell."""
+        if self.dated == {"end"}:
+            rows[:, 3], self.attrs["window"] = conventions.window_starts(rows[:, 2])
+        elif self.dated == {"whole"}:
+            rows[:, 3] = rows[:, 2].min()
+        if step := round((self.settings.step or 0) * SECOND):
+            rows[:, 3] -= rows[:, 3] % step
+
     def _drop(self, rows: NDArray[np.int64], why: Mapping[int, str]) -> NDArray[np.int64]:
         """Leave out the series in `why`, and name their files."""
         lost = np.isin(rows[:, 0], list(why))
@@ -151,13 +176,22 @@ class Collector:
         return rows[~lost] if lost.any() else rows
 
     def _one_axis(self, rows: NDArray[np.int64]) -> tuple[_LagAxis, NDArray[np.int64]]:
-        """Take the commonest lags, cut longer traces to them, and leave out the others."""
+        """Take the commonest lags, cut or shift other traces onto them, and leave out the rest."""
         votes: Counter[_LagAxis] = Counter()
+        alike = len({series.axis for series in self.series}) == 1
         for series, count in zip(self.series, np.bincount(rows[:, 0]), strict=True):
-            votes[series.axis] += count
+            votes[series.axis if alike else series.axis.rounded()] += count
         axis = max(votes, key=lambda one: (votes[one], one.size))
         starts = [series.axis.start_of(axis) for series in self.series]
-        rows[:, 5] += np.array([start or 0 for start in starts])[rows[:, 0]]
+        first = np.array([start or 0.0 for start in starts])[rows[:, 0]]
+        sizes, between = [series.axis.size for series in self.series], first % 1 != 0
+        rows[~between, 5] += first[~between].astype(np.int64)
+        for row in np.flatnonzero(between):
+            trace = self.spool.trace(int(rows[row, 5]), sizes[rows[row, 0]])
+            shifted = band_limited(trace, first[row] + np.arange(axis.size))
+            rows[row, 5] = self.spool.add(shifted[None])[0]
+        if between.any():
+            log.info("%d traces were shifted by part of a sample onto %s", between.sum(), axis)
         why = {
             number: f"its lags are {series.axis}, and the cube's {axis}; import it on its own"
             for series, number in self.series.items()

@@ -147,7 +147,11 @@ def _read_version_2(path: Path, claim: Claim) -> TracesOrOmissions:
         times = times - round(step * SECOND)
         attrs = {"step": step} | ({"source_stack": length} if length > step else {})
     axis = lag_axis(ccf["taxis"].values)
-    yield FileTraces(a, b, (component[0], component[1]), ccf.values, *axis, times, attrs=attrs)
+    yield FileTraces(
+        *(a, b, (component[0], component[1]), ccf.values, *axis, times),
+        dated="end" if claim.key == "all" else "start",
+        attrs=attrs,
+    )
 
 
 READERS = (

@@ -30,6 +30,8 @@ from noisecloud.exchange.traces import (
 
 _STAMP = r"\d{4}(?:_\d\d){5}"
 _SPAN = re.compile(rf"/({_STAMP})T({_STAMP})(\.h5|\.tar\.gz|/\.zarray)$")
+# Older versions name a stack by its pair, and not by its span of time.
+_PAIR = re.compile(r"/([^/_.]*\.[^/_]+)_([^/_.]*\.[^/_]+)\.h5$")
 _CORRELATIONS = "correlations"
 _ADVICE = "NoisePy's stores keep it in SOURCE/RECEIVER/, each named NET.STA"
 
@@ -46,16 +48,20 @@ def _entry_key(entry: Sequence[Any]) -> str:
 
 
 def _claim(path: Path) -> Iterator[Claim]:
-    if not _SPAN.search(path.as_posix()):
+    pair = _PAIR.search(path.as_posix())
+    if not (pair or _SPAN.search(path.as_posix())):
         return
     if path.suffix == ".h5":
         with open_hdf5(path) as file:
             keys = {_key(name) for name in file.get("AuxiliaryData", ()) if name != "Progress"}
     else:
         keys = {_entry_key(entry) for entry in _entries(path)}
-    for key in sorted(keys):
-        flat = path.suffix == ".h5" and key == _CORRELATIONS
-        folder = path.parent if flat else _item(path).parents[2]
+    for key in sorted(keys - {_CORRELATIONS} if pair else keys):
+        if pair:
+            folder = path.parents[path.parent.name == pair[1]]
+        else:
+            flat = path.suffix == ".h5" and key == _CORRELATIONS
+            folder = path.parent if flat else _item(path).parents[2]
         yield Claim(folder, key, {_CORRELATIONS: 0, "substacks": 1}.get(key, 2))
 
 
@@ -96,9 +102,12 @@ def _array(path: Path) -> NDArray[Any]:
 
 
 def _read(path: Path, claim: Claim) -> TracesOrOmissions:
-    stamps = _SPAN.findall(path.as_posix())[0][:2]
-    span = nanoseconds([dt.datetime.strptime(stamp, "%Y_%m_%d_%H_%M_%S") for stamp in stamps])
-    folders = _item(path).parts[-3:-1]
+    if pair := _PAIR.search(path.as_posix()):
+        span, named = None, pair.groups()
+    else:
+        stamps = _SPAN.findall(path.as_posix())[0][:2]
+        span = nanoseconds([dt.datetime.strptime(stamp, "%Y_%m_%d_%H_%M_%S") for stamp in stamps])
+        named = _item(path).parts[-3:-1]
 
     def from_asdf(dataset: Any) -> TracesOrOmissions:
         group, name = dataset.name.split("/")[-2:]
@@ -106,7 +115,7 @@ def _read(path: Path, claim: Claim) -> TracesOrOmissions:
             stations, codes = group.split("_"), _codes(name)
             yield from _traces(stations, codes, values(dataset), dataset.attrs, span, claim.key)
         else:
-            yield from _traces(folders, [name], values(dataset), dataset.attrs, span, claim.key)
+            yield from _traces(named, [name], values(dataset), dataset.attrs, span, claim.key)
 
     if path.suffix == ".h5":
         with open_hdf5(path) as file:
@@ -116,7 +125,7 @@ def _read(path: Path, claim: Claim) -> TracesOrOmissions:
         return
     for entry, data in zip(_entries(path), _array(path), strict=True):
         if _entry_key(entry) == claim.key:
-            found = _traces(folders, entry[:-1], data, entry[-1], span, claim.key)
+            found = _traces(named, entry[:-1], data, entry[-1], span, claim.key)
             yield from guarded(f"{path}:{entry[0]}", found)
 
 
@@ -133,7 +142,7 @@ def _traces(
     codes: Sequence[str],
     data: NDArray[Any],
     params: Mapping[str, Any],
-    span: NDArray[np.int64],
+    span: NDArray[np.int64] | None,
     key: str,
 ) -> TracesOrOmissions:
     """Read one pair of channels. `codes`: channel and location twice, or a stack's component."""
@@ -152,7 +161,8 @@ def _traces(
     if (filled := np.flatnonzero(~np.isnan(data).all(axis=0))).size:
         data = data[:, : filled[-1] + 1]
     attrs = {}
-    if key.startswith("Allstack") or (key == _CORRELATIONS and not params["substack"]):
+    whole = key.startswith("Allstack") or (key == _CORRELATIONS and not params["substack"])
+    if whole and span is not None:
         times, attrs = span[:1], {"step": float(span[1] - span[0]) / SECOND}
     else:
         seconds = np.rint(np.atleast_1d(params["time"]).astype(float))
@@ -170,6 +180,7 @@ def _traces(
     zero = data.shape[1] // 2 + 1
     yield FileTraces(
         *(a, b, channels, data, float(params["dt"]), zero, times, windows),
+        dated="whole" if whole and span is None else "start",
         positions=positions,
         attrs=attrs,
     )

@@ -71,12 +71,13 @@ def _read(path: Path, claim: Claim, pattern: str | None = None) -> TracesOrOmiss
         yield Omission("choice", str(path), reason)
     delta, begin = float(head["delta"]), float(head.get("b", 0))
     distance, *angles = (float(head.get(key, "nan")) for key in ("dist", "az", "baz"))
+    counted = head.get("user0", 1) if head.get("kuser0") == "windows" else 1
     yield FileTraces(
         *(a, b, _channels(path, fields, head), data, delta),
         # ObsPy writes b = 0 unless it is told otherwise, so that says nothing about zero lag.
         zero=-begin / delta if begin < 0 else None,
         times=nanoseconds(time or dt.datetime(1970, 1, 1)),
-        windows=int(fields.get("windows", head["user0"] if head.get("kuser0") == "windows" else 1)),
+        windows=int(fields.get("windows", counted)),
         positions={
             name: place(*(head.get(side + key) for key in ("la", "lo", "el")))
             for name, side in ((a, "ev"), (b, "st"))

@@ -47,6 +47,11 @@ class Spool:
         self._size += rows.size
         return offsets
 
+    def trace(self, offset: int, size: int) -> NDArray[np.float32]:
+        """Return a trace that has been added."""
+        self._file.flush()
+        return np.fromfile(self.folder / "samples", np.float32, size, offset=4 * offset)
+
     def cube(
         self, cells: Integers, offsets: Integers, windows: Integers, shape: tuple[int, ...]
     ) -> tuple[Any, NDArray[np.int32]]:

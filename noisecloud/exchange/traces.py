@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,8 @@ class FileTraces:
     data: (time, sample), or (sample,) for one trace.
     delta: the sample interval in s. zero: the sample at zero lag, or None if it is unknown.
     times: the start of each trace, in ns since 1970. windows: how many each one stacks.
+    dated: "end" where `times` are the ends of windows of an unknown length, and "whole" for a
+        stack of a whole project, whose pairs belong in one step whenever each began.
     grid: where it is not 0, `times` are moved back to a multiple of it (ns).
     backwards: a positive stored lag is a wave that goes from b to a.
     positions: by label, the columns of `core.geometry.Positions`.
@@ -40,6 +42,7 @@ class FileTraces:
     zero: float | None
     times: Any
     windows: Any = 1
+    dated: Literal["start", "end", "whole"] = "start"
     grid: int = 0
     backwards: bool = False
     positions: Mapping[str, Mapping[str, float]] = field(default_factory=dict)

@@ -17,8 +17,9 @@ def read_sac(path: Path) -> tuple[NDArray[Any], dict[str, Any]]:
     """Return the samples of a binary file, and the fields of its header that are set."""
     check_size(path.stat().st_size)
     content = memoryview(path.read_bytes())
-    order, header = sac.byte_order(content), sac.read_header(content[: sac.HEADER])
-    if not (order and header) or len(content) < sac.HEADER + 4 * header["npts"]:
+    head, size = content[: sac.HEADER], len(content)
+    order, header = sac.byte_order(head, size), sac.read_header(head, size)
+    if not (order and header) or size < sac.HEADER + 4 * header["npts"]:
         raise ValueError("it is cut short, or is no binary SAC")
     if not sac.is_time_series(header) or not header.get("delta"):
         raise ValueError("it is no evenly sampled time series")

@@ -257,7 +257,7 @@ def test_a_large_import_is_lazy_and_equals_the_whole(written, tmp_path, monkeypa
 
 @pytest.mark.parametrize(
     ("select", "first", "count"),
-    [(None, "2021-03-04", 1), ("all", "2021-03-04T00:30", 2), ("5D_1D", "2021-03-04", 2)],
+    [(None, "2021-03-04", 1), ("all", "2021-03-04T00:00", 2), ("5D_1D", "2021-03-04", 2)],
 )
 def test_msnoise_2_as_its_source_describes_it(tmp_path, select, first, count):
     taxis = np.linspace(-10, 10, 81)
