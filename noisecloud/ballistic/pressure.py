@@ -1,16 +1,17 @@
 """Diffusion of a surface load into effective pressure at depth, and its fit to the changes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from noisecloud.core.errors import InputError
+from noisecloud.core.errors import InputError, listed
+from noisecloud.core.omissions import Omission, advice
 from noisecloud.core.times import SECOND, iso
 from noisecloud.layers.waves import Layers
-from noisecloud.tables.reading import read_table
+from noisecloud.tables.reading import TableColumns, read_table
 
 Array = NDArray[np.float64]
 Times = NDArray[np.int64]
@@ -30,6 +31,7 @@ class Load(NamedTuple):
 
     time: Times
     rise: Array
+    advice: tuple[Omission, ...] = ()
 
 
 class PressureFit(NamedTuple):
@@ -52,20 +54,29 @@ def read_load(source: Any, time: Times) -> Load:
     """
     dates = {"time": ("date", "datetime", "day")}
     table = read_table(
-        source, what="load", numbers=_COLUMNS, dates=dates, required=["time"], units=_UNITS
+        source,
+        what="load",
+        numbers=_COLUMNS,
+        dates=dates,
+        required=["time"],
+        units=_UNITS,
+        measured=_COLUMNS,
     )
     names = [name for name in _COLUMNS if name in table]
     if not names:
         raise InputError(f"{table.name} needs a column rain (m), air_pressure (Pa) or load (Pa).")
+    said = tuple(_fill_codes(table))
     absent = np.zeros(table["time"].size)
     rain, air, other = (table.get(name, absent) for name in _COLUMNS)
     when = table["time"].astype(np.int64)
     order = np.argsort(when, kind="stable")
+    usual = np.median(air)
     faults = [
         (np.isnat(table["time"]) | ~np.isfinite(rain + air + other), "a value is missing"),
         (np.isin(when, when[order][1:][np.diff(when[order]) == 0]), "its time comes twice"),
         ((rain < 0) | (rain > 1.5), 'rain must be 0 to 1.5 m. Name millimetres: "rain (mm)"'),
         ((air > 500).all() & (air < 1100), 'air_pressure must be in Pa. Name "air_pressure (hPa)"'),
+        ((usual > 3e4) & (abs(air - usual) > usual / 4), "no weather gives this air_pressure"),
     ]
     for wrong, cause in faults:
         if wrong.any():
@@ -86,7 +97,30 @@ def read_load(source: Any, time: Times) -> Load:
     rise = np.diff(level, prepend=level[0]) - WATER_DENSITY * GRAVITY * rain[order]
     if not rise[when < time[-1]].any():
         raise InputError(f"{table.name} does not vary before {iso(time[-1])}. Give another load.")
-    return Load(when, rise)
+    return Load(when, rise, said)
+
+
+def _fill_codes(table: TableColumns) -> Iterator[Omission]:
+    """Fill the cells that say "not measured": with no rain, or from the values around them."""
+    when = table["time"].astype(np.int64)
+    for name, codes in table.codes.items():
+        rows, values = list(codes), table[name]
+        seen = (
+            f"{listed(dict.fromkeys(codes.values()), most=3)} in {name} stands for a missing value"
+        )
+        if 4 * len(rows) > values.size:
+            raise InputError(
+                f"{table.where(rows[0])}: {seen}, in {len(rows)} of {values.size} rows. Fill them "
+                "in from a nearby station, or leave the column out."
+            )
+        known = np.flatnonzero(np.isfinite(values))
+        known = known[np.argsort(when[known])]
+        rainless = name == "rain" or not known.size
+        values[rows] = 0 if rainless else np.interp(when[rows], when[known], values[known])
+        done = "it counts as no rain" if rainless else "it is interpolated"
+        remedy = "if it matters, fill it in from a nearby station"
+        for row in (row for row in rows if not np.isnat(table["time"][row])):
+            yield advice("load", seen=seen, done=done, remedy=remedy, time=iso(when[row]))
 
 
 class Diffusion:

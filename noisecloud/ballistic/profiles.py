@@ -107,7 +107,8 @@ def plan_load(profiles: Plan, grid: DepthGrid, load: Load) -> Plan:
     reads = [known.input(name).read() for name in (*KERNELS, *_CHANGES, "step_windows")]
     setup = Call(_fit_load, grid, load, time, *reads)
     needs = {"leave `load` out": 8 * reads[2].nbytes + 32 * time.size * grid.depth.size}
-    return Plan(Layout(), tuple, needs, setup, _SECONDS * time.size, profiles, held=MEASURED)
+    seconds = _SECONDS * time.size
+    return Plan(Layout(), tuple, needs, setup, seconds, profiles, held=MEASURED, advice=load.advice)
 
 
 def _fit_load(grid: DepthGrid, load: Load, time: Times, *arrays: Array) -> Prepared:

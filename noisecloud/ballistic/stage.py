@@ -19,7 +19,7 @@ from noisecloud.core.attributes import derive, provenance
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.geometry import Positions
 from noisecloud.core.plan import Call, Job, Layout, Plan, regions
-from noisecloud.cube.traces import coords_along, in_order, times_of
+from noisecloud.cube.traces import coords_along, in_order, shorter_than_a_step, times_of
 from noisecloud.cube.weights import in_period
 from noisecloud.layers.model import read_model
 
@@ -82,6 +82,7 @@ def plan(cube: xr.Dataset, settings: BallisticSettings, memory: int) -> Plan:
             yield Job({}, Call(averaged_kernels, setup, grid.kernel), variables=KERNELS)
 
     changes = Plan(layout, jobs, sections.needs, setup, _PICKING + summing * in_reference.sum())
+    changes.advice = shorter_than_a_step(cube, stack=settings.stack)
     if not grid:
         return changes
     profiles = plan_profiles(changes, grid)

@@ -20,7 +20,7 @@ from noisecloud._version import __version__
 from noisecloud.compute.graph import NOTED, Graph
 from noisecloud.compute.memory import worker_memory
 from noisecloud.core.fingerprints import file_fingerprints
-from noisecloud.core.omissions import Omission, summarize
+from noisecloud.core.omissions import Omission, summarize, warn
 from noisecloud.core.plan import BlockJob, Call, Layout, Outcome, Plan, Prepared, Region
 
 log = logging.getLogger(__name__)
@@ -32,6 +32,7 @@ def evaluate(stage: Any, inputs: Any, settings: BaseModel, *, at_once: bool = Fa
     at_once: compute it now in any case, on the active Dask scheduler.
     """
     plan = stage(inputs, settings, worker_memory())
+    warn(plan.whole_advice)
     datasets = inputs if isinstance(inputs, list | tuple) else [inputs]
     in_dask = any(map(dask.is_dask_collection, datasets))
     if in_dask and not at_once:

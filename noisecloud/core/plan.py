@@ -312,6 +312,7 @@ class Plan:
     head: what the ledger is to note, such as the axes in order of arrival.
     settings: with the derived defaults filled in, where the store is to freeze them.
     held: earlier variables whose jobs the set-up needs all of, so that a lazy result keeps them.
+    advice: about an analysis' settings and tables; it is logged, and kept in the ledger.
     """
 
     layout: Layout
@@ -324,6 +325,12 @@ class Plan:
     head: Mapping[str, Any] = field(default_factory=dict)
     settings: Any = None
     held: tuple[str, ...] = ()
+    advice: Sequence[Omission] = ()
+
+    @property
+    def whole_advice(self) -> list[Omission]:
+        """The advice of all plans that make the result."""
+        return [one for plan in self.chain for one in plan.advice]
 
     @property
     def chain(self) -> list["Plan"]:

@@ -1,6 +1,7 @@
 """Moving stacks and stacks over a period: a cube in, a cube out."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,14 @@ from noisecloud.core.plan import Plan
 from noisecloud.core.settings import takes
 from noisecloud.cube.settings import StackSettings
 from noisecloud.cube.shape import WINDOWS_ATTRS
-from noisecloud.cube.traces import Output, TraceJobs, coords_along, in_order, times_of
+from noisecloud.cube.traces import (
+    Output,
+    TraceJobs,
+    coords_along,
+    in_order,
+    shorter_than_a_step,
+    times_of,
+)
 from noisecloud.cube.weights import Times, between, in_period, moving_kernel, shares, stack_traces
 
 
@@ -45,13 +53,14 @@ def _plan(cube: xr.Dataset, settings: StackSettings, memory: int) -> Plan:
     stamp = "middle" if settings.align == "centred" and settings.length else "last"
     about = {"long_name": f"start of the {stamp} step of the stack (UTC)"}
     named = {f"stack_{key}": value for key, value in settings}
+    said = shorter_than_a_step(cube, length=settings.length)
     traces = TraceJobs.of(cube, memory)
     function = functools.partial(_stack, times_of(cube), settings)
     if not settings.length:
         cube = cube.isel(time=[-1])
     coords = coords_along(cube, "time") | {"time": ("time", cube["time"].values, about)}
     layout = traces.layout(outputs, coords, cube.attrs | provenance(named))
-    return traces.whole_series(function, layout, 1e-8)
+    return replace(traces.whole_series(function, layout, 1e-8), advice=said)
 
 
 def _stack(

@@ -1,5 +1,6 @@
 """Jobs that run a function of one pair's traces over a cube."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,6 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 from noisecloud.compute.memory import JOB_COPIES, job_bytes
 from noisecloud.core.attributes import described
 from noisecloud.core.errors import InputError
+from noisecloud.core.omissions import Omission, advice
 from noisecloud.core.plan import (
     Call,
     Input,
@@ -24,7 +26,7 @@ from noisecloud.core.plan import (
     Variable,
     regions,
 )
-from noisecloud.core.times import DAY
+from noisecloud.core.times import DAY, SECOND
 from noisecloud.cube.shape import checked
 
 #: Samples (time × lag) of one pair and component that may be needed in memory together.
@@ -59,6 +61,25 @@ def in_order(cube: Any, purpose: str) -> xr.Dataset:
 def times_of(dataset: xr.Dataset) -> Times:
     """Return the times in nanoseconds since 1970."""
     return dataset["time"].values.astype("datetime64[ns]").astype(np.int64)
+
+
+def shorter_than_a_step(cube: xr.Dataset, **lengths: float | None) -> list[Omission]:
+    """Advise on settings, given by name, whose length (s) does not reach over one step."""
+    gaps = np.diff(times_of(cube))
+    step = cube.attrs.get("step") or (gaps.min() / SECOND if gaps.size else 0)
+    return [
+        advice(
+            f"{key} = {length:g}",
+            seen=f"this is {length:g} s, less than one step of {step:g} s",
+            done="it joins no steps",
+            # Nobody who writes thousands means days.
+            remedy=f'a bare number is in seconds; for days, write "{length:g}D"'
+            if length < 1000
+            else f'give several steps, such as "{5 * math.ceil(step * SECOND / DAY)}D"',
+        )
+        for key, length in lengths.items()
+        if length and length < step * (1 - 1e-9)
+    ]
 
 
 def usable(ccf: NDArray[np.floating]) -> tuple[NDArray[np.bool_], float]:

@@ -13,7 +13,14 @@ from noisecloud.core.attributes import derive, described, provenance
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.plan import Call, Input, Job, Plan, Read, Region, Times, runs
 from noisecloud.cube import defaults
-from noisecloud.cube.traces import TraceJobs, each_trace, in_order, shapes_of, times_of
+from noisecloud.cube.traces import (
+    TraceJobs,
+    each_trace,
+    in_order,
+    shapes_of,
+    shorter_than_a_step,
+    times_of,
+)
 from noisecloud.cube.weights import stack_reach
 from noisecloud.dvv.averages import group_members, plan_means
 from noisecloud.dvv.axes import Axes, fitted_signs
@@ -86,6 +93,9 @@ def plan(cube: xr.Dataset, settings: DvvSettings, memory: int) -> Plan:
                 yield Job(run | {"time": steps}, call, seconds)
 
     pairs = Plan(layout, jobs, traces.needs)
+    pairs.advice = shorter_than_a_step(
+        cube, stack=settings.stack, reference_length=settings.reference_length
+    )
     if settings.diagnosis:
         diagnosis = plan_diagnosis(cube, settings.diagnosis, memory, f"{NAME}: diagnosis")
         used = {f"diagnosis_{key}": diagnosis.layout.attrs[key] for key in ("bands", "window")}

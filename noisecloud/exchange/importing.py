@@ -15,6 +15,7 @@ from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import Omission, warn
 from noisecloud.core.settings import takes
 from noisecloud.cube.shape import pair_coords
+from noisecloud.cube.traces import shorter_than_a_step
 from noisecloud.exchange import msnoise, netcdf, noisepy, sac, seismic, trace_folder, yam
 from noisecloud.exchange.collect import MAX_TRACES, Collector
 from noisecloud.exchange.settings import ImportSettings
@@ -133,6 +134,10 @@ def _from_tool(root: Path, settings: ImportSettings, omissions: list[Omission]) 
             chosen = f" with channels = {settings.channels!r}" if settings.channels != "*" else ""
             raise InputError(f"{root}: {name} has no usable trace{chosen}.{_causes(omissions)}")
         result = collector.cube()
+        # A step that is shorter than the traces' own joins none.
+        if settings.step and (settings.step < 1000 or "step" in collector.attrs):
+            own = result.assign_attrs(step=collector.attrs.get("step"))
+            omissions += shorter_than_a_step(own, step=settings.step)
     except BaseException:
         spool.discard()
         raise

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from noisecloud.core.geometry import Positions
+from noisecloud.core.omissions import Omission, advice
 from noisecloud.core.times import ROUND_LENGTHS
+from noisecloud.init.energy import EVERYWHERE, Band
 
 # Up to this median distance (m): the band (Hz), and the speed of the slowest direct wave (m/s).
 _SCALES = (
@@ -31,7 +33,7 @@ _SAMPLED_STATIONS = 400
 
 @dataclass(frozen=True)
 class Advice:
-    """Values for the keys of the same names; None leaves a key out."""
+    """Values for the keys of the same names; None leaves a key out. `said` is advice on them."""
 
     sampling_rate: float
     channels: tuple[str, ...]
@@ -45,6 +47,7 @@ class Advice:
     lags: tuple[float, float]
     velocity: float | None
     stack: float | None
+    said: tuple[Omission, ...]
 
 
 def distances(positions: Positions) -> np.ndarray:
@@ -77,13 +80,45 @@ def _band(wanted: tuple[float, float], rate: float, lowest: float) -> tuple[floa
     return min(low, _below(_CORNERS, high / 4)), high
 
 
+def _within(band: Band, energy: Band, lowest: float, rate: float) -> tuple[Band, list[Omission]]:
+    """Move a band to where the records have energy, but not far below `lowest` Hz."""
+    low, high = max(band[0], energy[0]), min(band[1], energy[1])
+    if high - low >= 0.7 * (band[1] - band[0]) and high / low >= (band[1] / band[0]) ** 0.7:
+        return band, []
+    # Keep what is left of it, and widen that to two octaves where there is room.
+    if band[1] > energy[1]:
+        low = max(energy[0], min(low, high / 4))
+    else:
+        high = min(energy[1], 0.4 * rate, max(high, 4 * low))
+    moved = float(f"{low:.2g}"), float(f"{high:.2g}")
+    fits = lowest / 4 <= moved[0] < moved[1]
+    limits = zip(("above", "below"), energy, strict=True)
+    where = " and ".join(f"{word} {limit:.2g} Hz" for word, limit in limits if 0 < limit < math.inf)
+    usual = f"{band[0]:g} to {band[1]:g} Hz"
+    found = advice(
+        "band",
+        seen=f"the records have energy only {where}, as if they had been filtered",
+        done=f"the band is moved there from {usual}"
+        if fits
+        else f"it stays at {usual}, since they are too short for another",
+        remedy="for other frequencies, give unfiltered records",
+    )
+    return moved if fits else band, [found]
+
+
 def advise(
-    positions: Positions, channels: Sequence[str], rate: float, duration: float, stretch: float
+    positions: Positions,
+    channels: Sequence[str],
+    rate: float,
+    duration: float,
+    stretch: float,
+    energy: Band = EVERYWHERE,
 ) -> Advice:
     """Choose settings.
 
     rate: of the data, in Hz. duration: how long a typical station has recorded, in s.
     stretch: how long it typically records without a gap, in s.
+    energy: the frequencies that the records hold, in Hz.
     """
     count = len(positions.labels)
     apart = distances(positions)
@@ -105,7 +140,10 @@ def advise(
         # With no scale to go by, a record of hours is taken to be from a small site survey.
         band, speed = _SINGLE_STATION_BAND if count == 1 else _USUAL_BAND, 0
         periods, direct = 4000, 0.0
-    low, high = _band(band, rate, max(periods / duration, 60 / stretch))
+    usual = _band(band, rate, max(periods / duration, 60 / stretch))
+    (low, high), said = _within(
+        usual, energy, min(usual[0], 200 / min(duration, 3 * stretch)), rate
+    )
     enough = max(4 * high, 20 if high >= 1 else 10 * high)
 
     longest = _below(ROUND_LENGTHS, min(duration / 8, stretch / 3))
@@ -136,4 +174,5 @@ def advise(
         lags=(first, last),
         velocity=velocity,
         stack=5 * 86400.0 if duration >= 60 * 86400 else None,
+        said=tuple(said),
     )

@@ -15,6 +15,7 @@ from noisecloud.archive.layouts import Named
 from noisecloud.archive.scan import Unseen, scan_files
 from noisecloud.core.attributes import deriving_quietly
 from noisecloud.core.errors import listed
+from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND
 from noisecloud.init.stations import Candidate, candidates
 from noisecloud.waveforms.catalog import source_of, survey
@@ -45,7 +46,7 @@ class Findings:
     stretch: float
     station_file: Candidate | None
     notes: list[str]
-    skipped: list[str]
+    skipped: list[Omission]
 
 
 @deriving_quietly()  # `init` is about to replace the defaults
@@ -94,12 +95,12 @@ def explore(settings: WaveformSettings, folder: Path) -> Findings:
     )
 
 
-def _skipped(plan: WaveformPlan) -> list[str]:
+def _skipped(plan: WaveformPlan) -> list[Omission]:
     root, own = source_of(plan.settings).base, str(plan.settings.stations).split("://")[-1]
-    paths = {o.subject: f"{root}/{o.subject}" for o in plan.omissions if o.kind == "file"}
+    paths = {o: f"{root}/{o.subject}" for o in plan.omissions if o.kind == "file"}
     return [
-        name
-        for name, full in paths.items()
+        one
+        for one, full in paths.items()
         if not (f"{full}/".startswith(f"{own}/") or fnmatch.fnmatchcase(full, own))
     ]
 

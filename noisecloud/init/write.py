@@ -12,9 +12,10 @@ import numpy as np
 
 from noisecloud.archive.access import without_credentials
 from noisecloud.core.errors import InputError, listed
-from noisecloud.core.omissions import advice_lines
+from noisecloud.core.omissions import advice_lines, summarize
 from noisecloud.core.times import DAY, SECOND, iso
 from noisecloud.init.advice import MOST_PAIRS, Advice, advise, distances
+from noisecloud.init.energy import sample_records
 from noisecloud.init.survey import Findings, explore
 from noisecloud.project.settings import FILE_NAME
 from noisecloud.waveforms.settings import WaveformSettings
@@ -40,9 +41,12 @@ def initialise(folder: Path, given: Mapping[str, Any], *, overwrite: bool = Fals
             f"{settings.archive} has only {found.stretch:.3g} s at a stretch, too little to "
             "correlate noise. Give continuous records; for earthquakes, see `noisecloud doublets`."
         )
-    advice = advise(plan.positions, plan.channels, plan.grid.rate, found.duration, found.stretch)
+    energy, met = sample_records(plan)
+    advice = advise(
+        plan.positions, plan.channels, plan.grid.rate, found.duration, found.stretch, energy
+    )
     content = "\n".join([*_settings_file(found, advice, given, folder), ""]).encode()
-    lines = list(_account(found, advice))
+    lines = [*_account(found, advice), *advice_lines([*plan.omissions, *advice.said, *met])]
     for key in ("archive", "stations"):
         if without_credentials(str(given.get(key))) != str(given.get(key)):
             lines.append(f"The login or query in the URL of `{key}` was not written: add it there.")
@@ -82,9 +86,8 @@ def _account(found: Findings, advice: Advice) -> Iterator[str]:
             "a StationXML, or a table with the columns station, latitude, longitude (or x, y)."
         )
     if found.skipped:
-        names = listed(found.skipped, most=3)
-        yield f"Not waveforms, or damaged: {names}. `noisecloud status` gives reasons after a run."
-    yield from advice_lines(plan.omissions)
+        yield "Left out:"
+        yield from (f"  {line}" for line in summarize(found.skipped, most=5))
 
 
 def _toml(value: Any) -> str:
@@ -157,7 +160,11 @@ def _settings_file(
     yield _line("pairs", advice.pairs, 'any of "cross", "auto", "single-station"')
     if advice.max_distance:
         yield _line("max_distance", advice.max_distance, f"keeps about {MOST_PAIRS:,} pairs")
-    yield _line("band", advice.band, "lower for stations further apart")
+    yield _line(
+        "band",
+        advice.band,
+        "the records seem filtered" if advice.said else "lower for stations further apart",
+    )
     yield _line("window", advice.window, "the pieces that are correlated")
     yield _line("overlap", 0, "a fraction of the window")
     yield _line("max_lag", advice.max_lag, "must hold the coda window")

@@ -117,6 +117,7 @@ def _run_analysis(table: AnalysisTable, scope: Scope, writer: Writer) -> None:
         return
     started = time.monotonic()
     writer.update([plan_analysis(table, scope, writer.runner, heads, {})])
+    warn(Ledger(writer.store, table.group).omissions(), f"{table.group}: ")
     log.info("%s: computed in %.1f s", table.group, time.monotonic() - started)
 
 

@@ -21,6 +21,13 @@ def variable(dataset: Any, name: str, source: str) -> xr.DataArray:
     return dataset[name]
 
 
+def labels_of(data: Any, name: str) -> Array:
+    """Return a coordinate in one dimension, also where a selection has made it a scalar."""
+    if name not in data.coords:
+        raise InputError(f"This figure needs the coordinate `{name}`. Select without `drop`.")
+    return np.ravel(data[name].values)
+
+
 def pick(data: Any, **labels: Any) -> Any:
     """Select one label on each dimension; None takes the first. A scalar dimension is left."""
     for dim, label in labels.items():
@@ -119,7 +126,7 @@ def along_time(array: xr.DataArray) -> xr.DataArray:
     array = array if "time" in array.dims else array.expand_dims("time")
     if not array.sizes["time"]:
         raise InputError("There is no step to draw. Check the selection of `time`.")
-    rising = array.indexes["time"].is_monotonic_increasing
+    rising = array.get_index("time").is_monotonic_increasing
     return (array if rising else array.sortby("time")).transpose("time", ...)
 
 

@@ -88,7 +88,7 @@ class ResultUpdate:
     def __init__(
         self, plan: Plan, ledger: Ledger, inputs: Timeline, basis: str, head: Mapping[str, Any]
     ) -> None:
-        self.plan, self._inputs, self._head = plan, inputs, head
+        self.plan, self._inputs, self._head = plan, inputs, {"omissions": plan.whole_advice, **head}
         self._layout = layout = plan.whole_layout
         units = {n: (v.dims, np.dtype(v.dtype).str, v.unit) for n, v in layout.variables.items()}
         # The length of a step is no label, but the weights of a stack follow from it.

@@ -12,6 +12,7 @@ from noisecloud.core.errors import InputError, listed
 from noisecloud.core.times import FIRST_YEAR, LAST_YEAR
 from noisecloud.tables.angles import to_degrees
 from noisecloud.tables.cells import UNITS, Where, decimal_marks, key, to_dates, to_numbers
+from noisecloud.tables.codes import missing_codes
 from noisecloud.tables.grid import CellGrid, Text, find_header, from_frame, parse
 from noisecloud.tables.headers import Aliases, match_header
 from noisecloud.tables.text import decode, read_bytes
@@ -22,12 +23,16 @@ _WITNESSES = 5000
 
 
 class TableColumns(dict[str, np.ndarray]):
-    """The columns that were found, by name. `units` has the unit of each that states one."""
+    """The columns that were found, by name. `units` has the unit of each that states one.
+
+    `codes` has, for each measured series, the cells that stand for a missing value, by row.
+    """
 
     def __init__(self, grid: CellGrid, marks: set[str]) -> None:
         super().__init__()
         self.name, self.where, self.marks = grid.name, grid.where, marks
         self.units: dict[str, str] = {}
+        self.codes: dict[str, dict[int, str]] = {}
 
 
 @dataclass
@@ -65,6 +70,7 @@ def read_table(
     dates: Aliases | None = None,
     required: Collection[str] = (),
     units: Mapping[str, str] | None = None,
+    measured: Collection[str] = (),
 ) -> TableColumns:
     """Read the named columns of a file, a workbook, a DataFrame or a dict of columns.
 
@@ -76,6 +82,8 @@ def read_table(
     required: the columns that must exist. The result lacks the others if the table does.
     units: the SI unit that a column must have if it states one: "m", "m/s", "kg/m3", "degree",
         "s", "Hz" or "Pa". Degrees may have minutes, seconds and a hemisphere.
+    measured: those of `numbers` that are measured series, such as the weather. In them -9999,
+        999.9 and their like give NaN, and are listed in the result's `codes`.
 
     Headers match in any case and spacing. A DataFrame's index counts as a column: under its
     name, if that is asked for; else as the first of `dates` if it holds times; else as "row" if
@@ -84,7 +92,12 @@ def read_table(
     cells = read_cells(
         source, what=what, numbers=numbers, texts=texts, dates=dates, required=required, units=units
     )
-    return convert(cells, numbers=numbers or (), dates=dates or (), units=units)
+    table = convert(cells, numbers=numbers or (), dates=dates or (), units=units)
+    for name in (name for name in measured if name in table):
+        column = cells.cells(name)
+        if rows := np.flatnonzero(missing_codes(column, table[name])).tolist():
+            table[name][rows], table.codes[name] = np.nan, {row: column[row] for row in rows}
+    return table
 
 
 def read_cells(

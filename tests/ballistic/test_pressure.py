@@ -86,3 +86,37 @@ def test_diffusivity_and_stress_sensitivity_are_recovered(tmp_path):
 def test_a_wrong_load_is_refused(table, message):
     with pytest.raises(InputError, match=message):
         read_load(table, nanoseconds(DAYS))
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "filled"),
+    [
+        *[("pressure (hPa)", code, "1004") for code in ("-9999", "9999.9", "−999,0", "-99.9")],
+        *[("pressure (hPa)", code, "1004") for code in ("32767", "9.96921e36", "99999 hPa")],
+        *[("rain (mm)", code, "0") for code in ("999.9", "-9999", "9999", "-99.99", "8888")],
+        ("pressure (hPa)", "999.9", None),
+        ("pressure (hPa)", "999", None),
+        ("rain (mm)", "99.9", None),
+    ],
+)
+def test_a_code_for_a_missing_value_is_filled_with_advice(column, cell, filled):
+    def load(cell):
+        table = {"pressure (hPa)": list(map(str, range(1012, 984, -2))), "rain (mm)": ["30"] * 14}
+        table["rain (mm)"][0], table[column][4] = "0", cell
+        return read_load({"time": DAYS, **table}, nanoseconds(DAYS))
+
+    found = load(cell)
+    if filled:
+        np.testing.assert_allclose(found.rise, load(filled).rise)
+        assert [(one.time, cell in one.reason) for one in found.advice] == [("2017-02-15", True)]
+    else:
+        assert not found.advice
+
+
+@pytest.mark.parametrize(
+    ("pressure", "message"), [([-9999] * 5, "in 5 of 14 rows"), ([0], "no weather gives")]
+)
+def test_a_load_that_cannot_be_filled_is_refused(pressure, message):
+    table = {"time": DAYS, "pressure (hPa)": [*pressure, *range(1000, 1014)][:14]}
+    with pytest.raises(InputError, match=message):
+        read_load(table, nanoseconds(DAYS))

@@ -118,3 +118,10 @@ def test_stacks_of_noisepy_that_are_named_by_their_pair(tmp_path, name):
         assert list(cube.indexes["time"]) == [pd.Timestamp(day)]
         assert (cube.ccf.idxmax("lag") == 4).all()
         assert (cube.windows == 188).all()
+
+
+@pytest.mark.parametrize(("step", "advised"), [(5, True), ("1D", False), ("5D", False)])
+def test_a_step_of_seconds_gets_advice(tmp_path, step, advised):
+    for day in (1, 3):
+        save(tmp_path / f"2020-01-0{day}.sac", kevnm="A", kstnm="B")
+    assert ("5D" in import_correlations(tmp_path, step=step).attrs.get("left_out", "")) == advised

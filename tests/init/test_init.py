@@ -112,7 +112,7 @@ def test_a_file_for_each_station_beats_a_table(tmp_path, layout, expected):
     settings, shown = init(tmp_path, "SDS")
     assert settings["waveforms"]["stations"] == expected
     assert "responses for 3" in shown
-    assert "Not waveforms" not in shown
+    assert "Left out:" not in shown
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """`nc.plot` draws the right numbers on labelled axes."""
 
+import contextlib
 import inspect
 from pathlib import Path
 
@@ -185,3 +186,40 @@ def test_quantiles_agree_with_numpy():
     values[values > 1] = np.nan
     expected = np.nanquantile(values, [0.1, 0.5], axis=0)
     np.testing.assert_allclose(reduce.quantiles(values, [0.1, 0.5]), expected)
+
+
+def selections(result):
+    """Yield a result after `isel` and `where` along each dimension, and whether it can be drawn."""
+    for dim, size in result.sizes.items():
+        yield result.isel({dim: 0}), True
+        yield result.isel({dim: slice(None, None, -2)}), True
+        yield result.where(xr.DataArray(np.arange(size) % 2 == 0, dims=dim)), True
+        yield result.isel({dim: 0}, drop=True), False
+        yield result.isel({dim: []}), False
+
+
+@pytest.mark.parametrize("name", plot.__all__)
+def test_each_figure_takes_a_selection_or_says_what_it_lacks(name, monkeypatch):
+    # Drawing all of them would take minutes, and needs only these shapes.
+    def draw(chart, ax, events):
+        assert all(np.shape(line.x) == np.shape(line.y) == (len(line.x),) for line in chart.lines)
+        if image := chart.image:
+            assert image.values.shape == (len(image.y) - 1, len(image.x) - 1)
+
+    monkeypatch.setattr(plot.drawing, "draw", draw)
+    for selected, drawable in selections(EXAMPLE[name]()):
+        with contextlib.nullcontext() if drawable else contextlib.suppress(nc.InputError):
+            getattr(plot, name)(selected)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_where_hides_values_and_changes_no_others(lazy):
+    result = examples.dvv()
+    kept = (result.coherence > 0.5) & (result.time != result.time[3])
+    masked = (result.chunk() if lazy else result).where(kept)
+    expected = 100 * result.network_dvv.where(result.time != result.time[3])
+    np.testing.assert_allclose(plot.dvv(masked, ax=axes()).lines[0].get_ydata(), expected)
+    pairs = cells(plot.station_matrix(masked, time=examples.TIME[15], ax=axes()))
+    assert np.count_nonzero(np.isfinite(pairs)) == 2 * (len(examples.PAIRS) - 1)
+    with pytest.raises(nc.InputError, match="varies along pair, component"):
+        plot.dvv(result.where(kept, 0))

@@ -12,6 +12,7 @@ from noisecloud.report.reduce import (
     MOST_CELLS,
     at_time,
     in_time_cells,
+    labels_of,
     length_unit,
     naming,
     pick,
@@ -23,7 +24,7 @@ _SHEAR = "dVs/Vs (%)"
 
 
 def _modes(result: xr.Dataset) -> list[xr.Dataset]:
-    return [pick(result, mode=mode) for mode in np.ravel(result["mode"].values)]
+    return [pick(result, mode=mode) for mode in labels_of(result, "mode")]
 
 
 def dispersion(result: xr.Dataset) -> Chart:
@@ -86,7 +87,7 @@ def profile(result: xr.Dataset, *, time: Any = None) -> Chart:
     The default time is the last step with data.
     """
     change = at_time(100 * variable(result, "vs_change", f"{_SOURCE} with a `model`"), time)
-    error = 100 * at_time(result["vs_change_error"], change["time"]).values
+    error = 100 * at_time(result["vs_change_error"], change.coords.get("time")).values
     metres, unit = length_unit(change["depth"].values)
     down = np.where(change.notnull(), change["depth"].values / metres, np.nan)
     lines = [Line(change.values + side * error, down, style="dashed") for side in (-1, 1)]

@@ -150,6 +150,7 @@ def clocks(
     """
     variable(result, "clock_error", "solve_clocks")
     result = result[["clock_error", "clock_error_std"]].compute()
+    result = result if "station" in result.coords else result.assign_coords(station="")
     if stations is None:
         stations = np.ravel(result["station"].values).tolist()
     stations = [stations] if isinstance(stations, str) else stations

@@ -11,6 +11,7 @@ from noisecloud.report.reduce import (
     MOST_CELLS,
     at_time,
     in_time_cells,
+    labels_of,
     naming,
     pick,
     quantiles,
@@ -42,9 +43,9 @@ def delays(result: xr.Dataset, *, time: Any = None, component: str | None = None
     """
     variable(result, "delay", 'measure_dvv with method = "mwcs" and keep_delays = True')
     result = pick(result, component=component)
-    step = at_time(1000 * result["delay"].where(result["delay_used"]), time)
+    step = at_time(1000 * result["delay"].where(result["delay_used"] == 1), time)
     lag = step["window_lag"].values
-    names = [str(name) for name in np.ravel(step["pair"].values)]
+    names = [str(name) for name in labels_of(step, "pair")]
     values, bounds = step.transpose(..., "window_lag").values.reshape(-1, lag.size), edges(lag)
     middle = np.searchsorted(lag, 0)
     if 0 < middle < lag.size > 2:
@@ -62,7 +63,7 @@ def station_matrix(result: xr.Dataset, *, time: Any = None) -> Chart:
     A faulty station shows as a row and a column that differ from the rest.
     """
     step = at_time(100 * variable(result, "pair_dvv", "measure_dvv"), time)
-    ends = [np.ravel(step[end].values) for end in ("station_a", "station_b")]
+    ends = [labels_of(step, end) for end in ("station_a", "station_b")]
     names, rows = np.unique(np.array(ends, str), return_inverse=True)
     a, b = rows.reshape(2, -1)
     values = np.full((names.size, names.size), np.nan)
@@ -87,7 +88,7 @@ def coherence(result: xr.Dataset, *, pair: Any = None, component: str | None = N
     array = pick(array, **{dim: label for dim, label in chosen.items() if label is not None})
     planes = array.transpose(..., "band_centre", "lag_centre").values
     values = quantiles(planes.reshape(-1, *planes.shape[-2:]), [0.5])[0]
-    limits = zip(array["band_min"].values, array["band_max"].values, strict=True)
+    limits = zip(*(np.ravel(array[end].values) for end in ("band_min", "band_max")), strict=True)
     names = [f"{low:.3g}–{high:.3g}" for low, high in limits]
     lag, top = edges(array["lag_centre"].values), np.ceil(10 * spanning(values)[1]) / 10
     scale = (0, float(np.clip(top, 0.1, 1)))

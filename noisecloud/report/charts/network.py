@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from noisecloud.core.errors import InputError
-from noisecloud.core.geometry import Positions
+from noisecloud.core.geometry import POSITION_ATTRS, Positions
 from noisecloud.core.projection import Projection
 from noisecloud.cube.shape import checked
 from noisecloud.report.chart import INK, TIME, Array, Axis, Chart, Image, Line, edges, spanning
@@ -26,11 +26,17 @@ _FREQUENCY = Axis("frequency (Hz)", log=True)
 
 def stations(dataset: xr.Dataset) -> Chart:
     """Draw the stations of any Dataset that has their positions, on one scale east and north."""
-    if "station" not in getattr(dataset, "dims", ()):
+    if "station" not in getattr(dataset, "coords", ()) or not dataset["station"].size:
         raise InputError("plot.stations needs a Dataset with the dimension `station`.")
-    if "station_x" in dataset.coords:
-        dataset = dataset.drop_dims(["x", "y"]).rename(station_x="x", station_y="y")
-    return of_positions(Positions.of(dataset))
+    names = {"x": "station_x", "y": "station_y"} if "station_x" in dataset.coords else {}
+    # A single station's coordinates are scalars.
+    coords = {
+        name: dataset[own].variable.set_dims("station")
+        for name in ("station", *POSITION_ATTRS)
+        if (own := names.get(name, name)) in dataset.variables
+        if set(dataset[own].dims) <= {"station"}
+    }
+    return of_positions(Positions.of(xr.Dataset(coords=coords)))
 
 
 def of_positions(positions: Positions) -> Chart:
@@ -82,7 +88,7 @@ def _count(samples: Array) -> Array:
 
 def correlated(windows: xr.DataArray) -> xr.DataArray:
     """Return (station, time): the most windows of a station's pairs, over the most of any."""
-    best = windows.max("component").transpose("pair", "time").values
+    best = windows.fillna(0).max("component").transpose("pair", "time").values
     ends = np.array([windows["station_a"].values, windows["station_b"].values], str)
     names, rows = np.unique(ends, return_inverse=True)
     a, b = rows.reshape(2, -1)

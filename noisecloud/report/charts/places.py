@@ -70,8 +70,8 @@ def of_grid(array: xr.DataArray, result: xr.Dataset, top: float | None) -> Chart
     image = Image(x, y, values, label, (-top if scale == "diverging" else 0, top), scale)
     lines = []
     if "station_x" in result.coords:
-        east, north = (result[name].values / metres for name in ("station_x", "station_y"))
-        names = result["station"].values.tolist()
+        east, north = (np.ravel(result[name]) / metres for name in ("station_x", "station_y"))
+        names = np.ravel(result["station"]).tolist()
         lines.append(Line(east, north, colour=INK, style="stations", names=names))
     axes = (
         Axis(f"{word} ({unit})", tuple(edges(result[name].values)[[0, -1]] / metres))
