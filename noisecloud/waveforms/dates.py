@@ -64,7 +64,8 @@ def misdated(
     if not campaigns:
         return [], []
     main = max(campaigns, key=lambda one: (not one.impossible, len(one.files), one.recorded))
-    periods, said = [], []
+    periods: list[tuple[int, int]] = []
+    said: list[Omission] = []
     for one in campaigns:
         before = one.start < main.start
         if one is main or not (earlier if before else later):

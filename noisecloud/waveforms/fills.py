@@ -27,6 +27,7 @@ class Probes:
         self._values: list[Array] = []
         self._bends: list[Array] = []
         self._places: list[tuple[Segment, int, int]] = []
+        self._precision = 0.0
 
     def add(self, segment: Segment, first: float, end: float) -> None:
         """Take those of a segment from `first` up to `end` (s)."""
@@ -34,8 +35,10 @@ class Probes:
         stride = max(round(segment.rate), 7) | 1
         a, b = (math.ceil(place) for place in segment.place([first, end]))
         a = max(a - stride, 0)
-        values = segment.samples[a : max(b + stride, 0) : stride].astype(np.float64)
+        values = segment.samples[a : max(b + stride, 0) : stride]
+        values = values.astype(np.result_type(values, np.float32))
         if values.size > 2:
+            self._precision = max(self._precision, 4 * float(np.finfo(values.dtype).eps))
             self._values.append(values[1:-1])
             self._bends.append(abs(np.diff(values, 2)))
             # Only its clock is kept, so that its samples can be freed.
@@ -46,24 +49,27 @@ class Probes:
         """Return the start and end (s) of each filled gap that lasts `shortest` s or more."""
         if sum(map(len, self._bends)) < _BESIDE:
             return []
-        values, bends = np.concatenate(self._values), np.concatenate(self._bends)
-        some = slice(None, None, max(values.size // 512, 1))
+        bends = np.concatenate(self._bends)
+        every = max(bends.size // 512, 1)
+        some = np.unique(np.concatenate([values[::every] for values in self._values]))
         # One count, in whatever unit, is the most by which a rounded line bends.
-        steps = np.diff(np.unique(values[some]))
-        rounding = 1.01 * (steps.min() if steps.size else 0) + 5e-7 * abs(values[some]).max()
-        loud = np.sort(bends[some])[-bends[some].size // 10]
+        count = float(np.diff(some).min()) if some.size > 1 else 0.0
+        rounding = 1.01 * count + self._precision * float(abs(some).max())
+        ranked = np.sort(bends[::every])
+        loud = float(ranked[-ranked.size // 10])
         smooth = bends <= max(rounding, _SILENT * loud)
-        if np.count_nonzero(smooth[2:] & smooth[1:-1] & smooth[:-2]) < _SHORTEST - 2:
+        if not np.logical_and.reduce([smooth[k : k - _SHORTEST] for k in range(_SHORTEST)]).any():
             return []
         found = _beside_noise(bends, smooth, rounding)
-        if np.mean(bends <= rounding) > 0.999 and self._is_one_line(values, rounding):
+        if np.mean(bends <= rounding) > 0.999 and self._is_one_line(rounding):
             found, shortest = [(0, bends.size)], max(shortest, _ALONE)
         # A fill reaches one probe beyond its last smooth bend, and ends before the next.
         periods = [(self._time(first, -2), self._time(end - 1, 2)) for first, end in found]
         return [(first, end) for first, end in periods if end - first >= shortest]
 
-    def _is_one_line(self, values: Array, rounding: float) -> bool:
+    def _is_one_line(self, rounding: float) -> bool:
         """Whether all is one line, as inside a gap of days. A ramp that counts samples is none."""
+        values = np.concatenate(self._values, dtype=np.float64)
         line, rise = np.linspace(values[0], values[-1], values.size, retstep=True)
         # The probes of each piece may start up to a stride early.
         slack = 2 * rounding + len(self._places) * abs(rise)

@@ -73,8 +73,8 @@ class Regridded:
         for first, end in itertools.pairwise(edges):
             self._counted = max(first, 0) / self._rate, min(end, size) / self._rate
             self._piece(first, end)
-        for period in self._probes.fills(rules.flat_run):
-            a, b = (max(math.ceil(t * self._rate) + pad, 0) for t in period)
+        for fill in self._probes.fills(rules.flat_run):
+            a, b = (max(math.ceil(t * self._rate) + pad, 0) for t in fill)
             inside = self.samples[max(a, pad) : min(b, pad + size)]
             self._tally["made up"] += np.count_nonzero(~np.isnan(inside)) / self._rate
             self.samples[a:b] = np.nan

@@ -104,6 +104,7 @@ REAL = {
     "a machine": lambda x: x * np.where(np.arange(x.size) // 9000 % 2, 300, 1),
     "a drifting sensor": lambda x: counts(x / 100 + 0.4 * np.arange(x.size)),
     "long periods": lambda x: counts(signal.sosfiltfilt(butter(0.02, "low"), x)),
+    "a large offset": lambda x: counts(x / 100 + 2e9),
     "a sine": lambda x: counts(1000 * np.sin(2 * np.pi * np.arange(x.size) / 21.01)),
     "a ramp": lambda x: np.arange(x.size, dtype="i4"),
 }
