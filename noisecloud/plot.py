@@ -25,8 +25,8 @@ _NOTES = {
 _TRACE = "pair component time"
 _CUBE = {"ccf": f"{_TRACE} lag", "windows": _TRACE}
 _PSD = {"psd": "station channel time frequency"}
-_MEANS = {"network_dvv network_dvv_error": "time"} | {
-    f"{dim}_dvv {dim}_dvv_error": f"{dim} time" for dim in ("pair", "station", "group")
+_MEANS = {"network_dvv network_dvv_error network_flag": "time"} | {
+    f"{dim}_dvv {dim}_dvv_error {dim}_flag": f"{dim} time" for dim in ("pair", "station", "group")
 }
 _VELOCITIES = {"phase_velocity phase_velocity_error model_phase_velocity": "mode frequency"}
 _DEPTH = {"vs_change vs_change_error": "time depth"}
