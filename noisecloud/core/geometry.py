@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from noisecloud.core.attributes import described
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.labels import aliases
+from noisecloud.core.omissions import Omission, advice
 
 Array = NDArray[np.float64]
 
@@ -24,6 +25,48 @@ POSITION_ATTRS = {
     "elevation": described("m", "elevation"),
 }
 # A map has its own x and y, so results on a grid carry the stations' as station_x and station_y.
+
+# What programs and people write for "unknown". No angle is 999 either, but a length may be.
+_UNKNOWN = (-9999, -9999.9, -9999.99, -99999, -999999, -12345, 9999, 9999.9, 99999, 999999)
+_UNKNOWN_DEGREES = (-999, -999.9, -999.99, 999, 999.9, 999.99)
+
+
+def placeholders(
+    labels: Sequence[str], given: Array, *, geographic: bool
+) -> tuple[NDArray[np.bool_], list[Omission]]:
+    """Find the coordinates that stand for "unknown", and return them with advice on each.
+
+    given: (station, 3): longitude and latitude, or x and y in m; and elevation in m.
+    """
+    points = given[:, :2]
+    coded = np.isin(points, _UNKNOWN + _UNKNOWN_DEGREES * geographic)
+    # One of x and y may well be such a number.
+    unknown = coded[:, 0] | coded[:, 1] if geographic else coded[:, 0] & coded[:, 1]
+    zero = (points == 0).all(axis=1)
+    others = points[~(zero | unknown) & np.isfinite(points).all(axis=1)]
+    if zero.any() and not _is_origin(others, geographic):
+        unknown |= zero
+    no_height = np.isin(given[:, 2], _UNKNOWN)
+    notes = []
+    for row in np.flatnonzero(unknown | no_height).tolist():
+        east, north, up = given[row]
+        what, value = "position", f"{north:g}, {east:g}" if geographic else f"{east:g}, {north:g}"
+        if not unknown[row]:
+            what, value = "elevation", f"{up:g}"
+        seen = f"its {what} is given as {value}, which is a placeholder"
+        remedy = f"give the true {what} in `stations`"
+        notes.append(advice(labels[row], seen=seen, done="it is not used", remedy=remedy))
+    return np.column_stack([unknown, unknown, no_height]), notes
+
+
+def _is_origin(others: Array, geographic: bool) -> bool:
+    """Whether the other stations make 0, 0 a real place: the origin of a local or made-up array."""
+    distance = np.hypot(*others.T)
+    if geographic:
+        # No land lies within 4° of it.
+        return bool((distance < 4).any() or (others == 0).any())
+    spread = np.ptp(others, axis=0).max() if len(others) else 0
+    return not (spread and distance.min() > max(100e3, 10 * spread))
 
 
 @dataclass(frozen=True)
@@ -69,6 +112,17 @@ class Positions:
         rows = [-1 if (row := self.find(label)) is None else row for label in labels]
         columns = {name: np.append(values, np.nan)[rows] for name, values in self.columns.items()}
         return Positions(tuple(labels), columns)
+
+    def without_placeholders(self, omissions: list[Omission]) -> "Positions":
+        """Return these with NaN for such values as 0, 0 and -9999, and add the advice on them."""
+        names = (*(("longitude", "latitude") if self.geographic else ("x", "y")), "elevation")
+        absent = np.full(len(self.labels), np.nan)
+        given = np.column_stack([self.columns.get(name, absent) for name in names])
+        unset, notes = placeholders(self.labels, given, geographic=self.geographic)
+        omissions += notes
+        cleared = dict(zip(names, np.where(unset, np.nan, given).T, strict=True))
+        columns = {name: cleared.get(name, values) for name, values in self.columns.items()}
+        return Positions(self.labels, columns)
 
     def horizontal(self) -> tuple[Array, Array]:
         """Return (longitude, latitude) or (x, y); NaN where unknown."""

@@ -12,6 +12,7 @@ from noisecloud.core.attributes import provenance
 from noisecloud.core.axes import is_even
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.geometry import Positions
+from noisecloud.core.omissions import warn
 from noisecloud.cube.shape import (
     COMPONENT_ATTRS,
     DIMS,
@@ -21,7 +22,7 @@ from noisecloud.cube.shape import (
     ccf_attrs,
     pair_coords,
 )
-from noisecloud.stations.reading import read_positions
+from noisecloud.stations.reading import positions_of
 
 
 def make_cube(
@@ -65,13 +66,17 @@ def make_cube(
         )
 
     labels = sorted({label for both in pairs for label in both})
-    known = Positions((), {}) if stations is None else read_positions(stations)
-    unknown = [label for label in labels if known.find(label) is None]
-    if stations is not None and unknown:
-        raise InputError(
-            f"make_cube: `stations` has no row for {listed(unknown)}; it has "
-            f"{listed(known.labels)}. Add the rows, or use the same labels in `pair`."
-        )
+    known = Positions((), {})
+    if stations is not None:
+        found = positions_of(stations, labels)
+        if found.unlisted:
+            raise InputError(
+                f"make_cube: `stations` has no row for {listed(found.unlisted)}; it has "
+                f"{listed([*found.positions.labels, *found.without_data])}. Add the rows, or use "
+                "the same labels in `pair`."
+            )
+        warn(found.omissions)
+        known = found.positions
     data = xr.Variable(DIMS, ccf if ccf.dtype.kind == "f" else ccf.astype(float))
     counts = xr.Variable(DIMS[:3], _counts(1 if windows is None else windows, shape[:3]))
     counts = counts * data.notnull().any("lag")

@@ -231,7 +231,7 @@ class Collector:
         places = list(self.positions.values())
         names = [name for name in POSITION_ATTRS if any(name in place for place in places)]
         columns = {n: np.array([place.get(n, np.nan) for place in places], float) for n in names}
-        stations = Positions(tuple(self.positions), columns)
+        stations = Positions(tuple(self.positions), columns).without_placeholders(self.omissions)
         positions = stations.select([str(name) for name in result["station"].values])
         coords = pair_coords(pairs, positions)
         distance, azimuth = coords["distance"][1], coords["azimuth"][1]

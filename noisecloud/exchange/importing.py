@@ -6,12 +6,12 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from noisecloud.core.attributes import provenance
 from noisecloud.core.errors import InputError, listed, suggest
-from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import Omission, warn
 from noisecloud.core.settings import takes
 from noisecloud.cube.shape import pair_coords
@@ -21,7 +21,7 @@ from noisecloud.exchange.collect import MAX_TRACES, Collector
 from noisecloud.exchange.settings import ImportSettings
 from noisecloud.exchange.spool import Spool
 from noisecloud.exchange.traces import Claim, Reader, damaged, guarded
-from noisecloud.stations.reading import read_positions
+from noisecloud.stations.reading import positions_of
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,8 @@ def import_correlations(source: str | os.PathLike[str], settings: ImportSettings
     if not root.exists():
         raise InputError(f"{source} does not exist. Give a local file or folder of correlations.")
     root = Path(os.path.normpath(root))
-    stations = None if settings.stations is None else read_positions(settings.stations)
+    if settings.stations is not None:
+        positions_of(settings.stations, [])  # A file that cannot be read stops the import early.
     omissions: list[Omission] = []
     own = _own_format(root, settings)
     if own == "netcdf":
@@ -54,8 +55,8 @@ def import_correlations(source: str | os.PathLike[str], settings: ImportSettings
         result = trace_folder.read(root, settings.scratch, omissions)
     else:
         result = _from_tool(root, settings, omissions)
-    if stations is not None:
-        result = _moved(result, stations, omissions)
+    if settings.stations is not None:
+        result = _moved(result, settings.stations, omissions)
     warn(omissions)
     for omission in omissions[_MOST_KEPT:]:
         log.warning("%s: %s", omission.subject, omission.reason)
@@ -87,15 +88,17 @@ def _own_format(root: Path, settings: ImportSettings) -> str | None:
     return found
 
 
-def _moved(result: xr.Dataset, stations: Positions, omissions: list[Omission]) -> xr.Dataset:
+def _moved(result: xr.Dataset, source: Any, omissions: list[Omission]) -> xr.Dataset:
     """Put the user's positions in place of the files'."""
     labels = list(result["station"].values)
-    unknown = [label for label in labels if stations.find(label) is None]
+    found = positions_of(source, labels)
+    stations, unknown = found.positions, list(found.unlisted)
     if unknown == labels:
         raise InputError(
-            f"`stations` has {listed(stations.labels)}, and the correlations are of "
+            f"`stations` has {listed(found.without_data)}, and the correlations are of "
             f"{listed(labels)}. Give a station file with the same labels."
         )
+    omissions += found.omissions
     omissions += [Omission("station", label, "has no position in `stations`") for label in unknown]
     pairs = list(zip(result["station_a"].values, result["station_b"].values, strict=True))
     return result.drop_dims("station").assign_coords(pair_coords(pairs, stations.select(labels)))

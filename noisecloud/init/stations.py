@@ -13,20 +13,22 @@ from typing import NamedTuple
 from noisecloud.archive.access import without_credentials
 from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.errors import InputError, NoisecloudError
+from noisecloud.core.labels import StationNames
 from noisecloud.stations.files import format_of, read_files
-from noisecloud.stations.inventory import RawMetadata
-from noisecloud.stations.reading import merged
+from noisecloud.stations.inventory import ALWAYS, FOREVER, RawMetadata
+from noisecloud.stations.reading import matched
 from noisecloud.tables.text import unicode_encoding
 from noisecloud.waveforms.channels import label_of
 
 _MOST_FILES = 5000
 _MOST_TABLE_BYTES = 4 * 2**20
 _FOLDERS = re.compile(
-    "(fdsn)?(stations?|meta(data)?|inv(entory|entories)?|resp(onses?)?|dataless|coordinates)?"
+    "(fdsn)?(stations?|meta(data)?|inv(entory|entories)?|resp(onses?)?|dataless|coordinates"
+    "|(sac[-_]?)?pzs?|poles?[-_]?zeros?)?"
     "[-_ ]?(xml|files|info)?",
     re.IGNORECASE,
 )
-_HEADER = re.compile(r"\b(lat|latitude|easting)\b|\bx\W+y\b", re.IGNORECASE)
+_HEADER = re.compile(r"\b(lat|latitude|easting)(\b|_)|\bx\W+y\b", re.IGNORECASE)
 _NEVER = (".md", ".rst", ".py", ".toml", ".html", ".log", ".json", ".yml", ".yaml", ".ipynb", ".sh")
 
 
@@ -51,6 +53,7 @@ def candidates(
     inside = dict.fromkeys(f"{protocol}{source.base.split('://')[-1]}/{path}" for path in foreign)
     places = [*(_beside(source, folder) if source.local else ()), *inside]
     codes = {seed_id.split(".")[1] for seed_id in seed_ids}
+    only = StationNames(map(label_of, seed_ids))
     found, problems = [], []
     groups: dict[tuple[str, str], dict[str, RawMetadata]] = defaultdict(dict)
     for address in list(dict.fromkeys(places))[:_MOST_FILES]:
@@ -59,7 +62,7 @@ def candidates(
         if form in (None, "SAC") or (form == "table" and not (ours or _HEADER.search(start))):
             continue
         try:
-            records = read_files(address, source.options_for(address))
+            records = read_files(address, source.options_for(address), only)
             found.append(_scored(address, [records], seed_ids))
             # Files of a kind in one folder, or in each station's own folder of the archive.
             depth = str(address.count("/")) if address in inside else posixpath.dirname(address)
@@ -106,7 +109,7 @@ def _sniff(address: str, source: ArchiveFiles) -> tuple[str | None, str]:
     if not start:
         return None, ""
     form = "XML" if address.lower().endswith(".xml.gz") else format_of(start)
-    if form == "table" and (size or 0) > _MOST_TABLE_BYTES:
+    if form in ("table", "workbook") and (size or 0) > _MOST_TABLE_BYTES:
         return None, ""
     return form, start.decode(unicode_encoding(start), "replace")
 
@@ -119,7 +122,8 @@ def _pattern(addresses: Sequence[str]) -> str:
     if "*" not in levels and len(_children(Path(folder))) == len(addresses):
         return folder
     endings = {posixpath.splitext(name)[1] for name in names}
-    opening = "RESP" if all(name.startswith("RESP") for name in names) else ""
+    kinds = ("RESP", "SAC_PZs", "SACPZ")
+    opening = next((kind for kind in kinds if all(name.startswith(kind) for name in names)), "")
     ending = endings.pop() if len(endings) == 1 and not opening else ""
     return "/".join([*levels, f"{opening}*{glob.escape(ending)}"])
 
@@ -128,8 +132,8 @@ def _scored(address: str, parts: Iterable[RawMetadata], seed_ids: Sequence[str])
     records = RawMetadata()
     for part in parts:
         records.add(part)
-    metadata = merged(records)
-    listed = [n for n in seed_ids if metadata.positions.find(label_of(n)) is not None]
+    metadata = matched(records, dict.fromkeys(seed_ids, (ALWAYS, FOREVER)))
+    listed = [n for n in seed_ids if label_of(n) not in metadata.unlisted]
     has_position = metadata.positions.select([label_of(n) for n in listed]).placed
     served = (
         itertools.compress(listed, has_position),

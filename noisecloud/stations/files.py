@@ -13,14 +13,17 @@ from noisecloud.archive import sac
 from noisecloud.archive.access import Access, without_credentials
 from noisecloud.archive.failures import RefusedError, retrying
 from noisecloud.core.errors import InputError, listed
+from noisecloud.core.labels import StationNames
 from noisecloud.core.omissions import Omission
+from noisecloud.stations import pole_zero
 from noisecloud.stations import sac as sac_headers
 from noisecloud.stations.inventory import Epoch, RawMetadata
 from noisecloud.stations.seed import read_seed
 from noisecloud.stations.stationxml import read_xml
 from noisecloud.stations.table import read_station_table
-from noisecloud.tables.reading import Text
+from noisecloud.tables.grid import Text
 from noisecloud.tables.text import MOST_BYTES, decode, unicode_encoding
+from noisecloud.tables.workbook import is_workbook, read_workbook
 
 MOST_FILES = 200_000
 MOST_RESPONSE_BYTES = 512 * 2**20
@@ -33,20 +36,26 @@ def format_of(start: bytes) -> str | None:
         return "SEED"
     if sac.read_header(start):
         return "SAC"
+    if is_workbook(start):
+        return "workbook"
     text = start.decode(unicode_encoding(start), "replace")
     if text.lstrip().startswith("<"):
         return "XML"
     if re.search(r"(?:^|[\r\n])B05[02]F\d\d\s", text):
         return "RESP"
+    if pole_zero.KEYWORD.search(text.replace("\r", "\n")):
+        return "SACPZ"
     return None if len(re.findall("[\x00-\x08]", text)) > 2 + len(text) / 50 else "table"
 
 
-def read_files(source: str, options: Mapping[str, Any] | None = None) -> RawMetadata:
+def read_files(
+    source: str, options: Mapping[str, Any] | None = None, only: StationNames | None = None
+) -> RawMetadata:
     """Read a file, a folder or a glob, local or an fsspec URL.
 
     Among several files, one that cannot be read is an omission; alone, it is an error.
 
-    options: fsspec's, for a URL.
+    options: fsspec's, for a URL. only: the stations that are needed, if not all are.
     """
     shown = without_credentials(source)
     system, paths = _list(source, shown, options or {})
@@ -55,7 +64,7 @@ def read_files(source: str, options: Mapping[str, Any] | None = None) -> RawMeta
     for path in paths:
         name = shown if len(paths) == 1 and system else path
         try:
-            form, found = _read(system, path, name, access, alone=len(paths) == 1)
+            form, found = _read(system, path, name, access, only, alone=len(paths) == 1)
         except InputError as error:
             if len(paths) == 1 or isinstance(error, RefusedError):
                 raise
@@ -71,11 +80,11 @@ def read_files(source: str, options: Mapping[str, Any] | None = None) -> RawMeta
     if foreign:
         reason = f"no station metadata in {listed(map(os.path.basename, foreign), most=3)}"
         records.omissions.append(Omission("choice", shown, reason))
-    if not records.sites:
+    if not (records.sites or records.others):
         causes = "".join(f"\n{omission.reason}" for omission in records.omissions[:5])
         raise InputError(
             f"{shown} holds no station. Give StationXML, dataless SEED, RESP, FDSN "
-            f"text, SAC files or a CSV table.{causes}"
+            f"text, SAC or SAC pole-zero files, or a table as CSV or .xlsx.{causes}"
         )
     return records
 
@@ -152,12 +161,12 @@ def _content(system: Any, path: str, name: str) -> tuple[str | None, bytes, int]
     with opened(system, path, name) as file:
         content = _take(file, _START)
         form = format_of(content)
-        limit = MOST_BYTES if form == "table" else MOST_RESPONSE_BYTES
+        limit = MOST_BYTES if form in ("table", "workbook") else MOST_RESPONSE_BYTES
         return form, content if form in (None, "SAC") else content + _take(file, limit), limit
 
 
 def _read(
-    system: Any, path: str, name: str, access: Access, *, alone: bool
+    system: Any, path: str, name: str, access: Access, only: StationNames | None, *, alone: bool
 ) -> tuple[str | None, RawMetadata]:
     try:
         form, content, limit = retrying(lambda: _content(system, path, name), name, access)
@@ -167,7 +176,7 @@ def _read(
         return form, sac_headers.read_sac(header, name)
     if form is None:
         if alone and content.startswith((b"PK", b"\xd0\xcf")):
-            decode(content, name)  # Refuses a workbook in so many words.
+            decode(content, name)  # Refuses a zip archive or an old workbook in so many words.
         return None, RawMetadata()
     if len(content) > limit:
         raise InputError(
@@ -176,7 +185,13 @@ def _read(
         )
     if form == "SEED":
         return form, read_seed(content, name, form)
+    if form == "workbook":
+        return form, read_station_table(read_workbook(content, name), only)
     text = decode(content, name)
+    if form == "SACPZ":
+        return form, pole_zero.read_pole_zero(text, name)
     if form == "RESP":
         return form, read_seed(text.encode("ascii", "replace"), name, form)
-    return form, read_xml(text, name) if form == "XML" else read_station_table(Text(name, text))
+    if form == "XML":
+        return form, read_xml(text, name, only)
+    return form, read_station_table(Text(name, text), only)

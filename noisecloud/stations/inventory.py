@@ -13,6 +13,10 @@ from noisecloud.core.times import FIRST_YEAR, LAST_YEAR
 
 #: The ends of an open epoch in ns. They fit in int64, and lie beyond all allowed dates.
 ALWAYS, FOREVER = -(9 * 10**18), 9 * 10**18
+#: A first instant and an end, in ns.
+Period = tuple[int, int]
+#: Stands in an epoch's code for a part that its file does not give.
+ANY = "*"
 #: The units of ground motion, and how many times each differentiates displacement.
 MOTION = {"M": 0, "M/S": 1, "M/S**2": 2}
 
@@ -88,10 +92,10 @@ class Epoch:
 
 
 class StationSite(NamedTuple):
-    """Where a station, or one of its locations, has stood since `start` (ns).
+    """Where a station, or one of its locations, stood from `start` to `end` (ns).
 
     east, north: longitude and latitude if `geographic`, else x and y (m); NaN if unknown.
-    implied: it comes from a channel, and needs its own label only if the station is elsewhere.
+    seed_id: the channel whose position it is; "" for that of a whole station or location.
     """
 
     label: str
@@ -101,22 +105,28 @@ class StationSite(NamedTuple):
     origin: str
     geographic: bool = True
     start: int = ALWAYS
-    implied: bool = False
+    end: int = FOREVER
+    seed_id: str = ""
 
 
 @dataclass
 class RawMetadata:
-    """All that the files of one source say, before it is checked and merged."""
+    """All that the files of one source say, before it is checked and merged.
+
+    others: the labels of the stations that were passed over, as no data are of them.
+    """
 
     sites: list[StationSite] = field(default_factory=list)
     epochs: list[Epoch] = field(default_factory=list)
     omissions: list[Omission] = field(default_factory=list)
+    others: list[str] = field(default_factory=list)
 
     def add(self, other: "RawMetadata") -> None:
         """Take in the records of another file."""
         self.sites += other.sites
         self.epochs += other.epochs
         self.omissions += other.omissions
+        self.others += other.others
 
 
 def label_of(network: str, station: str, location: str = "") -> str:

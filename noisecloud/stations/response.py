@@ -4,6 +4,7 @@ The transfer functions are those of the SEED manual (version 2.4, appendix C). O
 is not used: it takes seconds to import, and its globals make it unsafe in threads.
 """
 
+import dataclasses
 import hashlib
 import math
 import threading
@@ -21,6 +22,8 @@ Complex = NDArray[np.complex128]
 
 CACHE_BYTES = 256 * 2**20
 _CACHE_ENTRIES = 4096
+#: The share by which stages and sensitivity may differ, as in evalresp.
+_AGREEMENT = 0.05
 _PIECE = 4096
 _ROOTS = ("laplace", "hertz", "z")
 _DIGITAL = ("z", "fir", "symmetric", "iir")
@@ -49,6 +52,31 @@ def velocity_response(epoch: Epoch, frequency: ArrayLike) -> Complex:
                 size -= _cache.popitem(last=False)[1].nbytes
         _cache.move_to_end(key)
         return _cache[key].reshape(frequency.shape)
+
+
+def disagreement(epoch: Epoch) -> str:
+    """Say how the product of the stages departs from the stated sensitivity, if it does."""
+    response, stated = epoch.response, epoch.sensitivity
+    if not (response and stated and response.frequency is not None and epoch.input_units in MOTION):
+        return ""
+    # An accelerometer may state it at 0 Hz, where its response to velocity is 0.
+    at = np.array([response.frequency or 1e-9])
+    # Slow channels often state it at a frequency that their digital filters take out.
+    analog = tuple(s._replace(kind="gain") if s.kind in _DIGITAL else s for s in response.stages)
+    readings = epoch, dataclasses.replace(epoch, response=response._replace(stages=analog))
+    per_unit = stated * (2j * np.pi * at[0]) ** (MOTION[epoch.input_units] - 1)
+    try:
+        ratios = [_evaluate(reading, at)[0] / per_unit for reading in readings]
+    except InputError:
+        return ""
+    if all(abs(abs(ratio) - 1) > _AGREEMENT for ratio in ratios):
+        return f"its stages multiply to {abs(ratios[0]):.3g} times its stated sensitivity"
+    # Below a sensor's corner the phase alone turns the sign, so the gains must say so too.
+    gains = math.prod(stage.gain or stated for stage in response.stages)
+    if gains * stated < 0 or any(stage.factor < 0 for stage in response.stages):
+        opposite = all(ratio.real < -0.7 for ratio in ratios)
+        return "its stages and its stated sensitivity have opposite signs" * opposite
+    return ""
 
 
 def _refusal(epoch: Epoch, cause: str) -> InputError:

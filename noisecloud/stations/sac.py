@@ -30,8 +30,8 @@ def read_sac(header: Mapping[str, Any], name: str) -> RawMetadata:
     if start is None or not ALWAYS < start < FOREVER:
         start = ALWAYS
     label = label_of(network, station, location)
-    site = StationSite(label, east, north, up, name, start=start, implied=bool(location))
     epoch = Epoch(f"{network}.{station}.{location}.{channel}", start, azimuth=azimuth, dip=dip)
+    site = StationSite(label, east, north, up, name, start=start, seed_id=epoch.seed_id)
     return RawMetadata([site], [epoch])
 
 

@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 import numpy as np
 
 from noisecloud.core.errors import InputError
+from noisecloud.core.labels import StationNames
 from noisecloud.core.omissions import Omission
 from noisecloud.stations.inventory import (
     ALWAYS,
@@ -32,14 +33,19 @@ _POLE_KINDS = {
 _ANALOG_KINDS = {"ANALOG (RADIANS/SECOND)": "analog", "ANALOG (HERTZ)": "analog-hertz"}
 
 
-def read_xml(text: str, name: str) -> RawMetadata:
-    """Read the decoded content of the StationXML file `name`."""
+def read_xml(text: str, name: str, only: StationNames | None = None) -> RawMetadata:
+    """Read the decoded content of the StationXML file `name`, or `only` some of its stations."""
     records = RawMetadata()
     # A network repeats a few filters, each of hundreds of coefficients.
     shared: dict[ResponseStage, ResponseStage] = {}
     for network, station in stations_in(text, name):
+        # As in waveform files, a code cannot hold the dot that parts them.
+        codes = [node.get("code", "").strip().replace(".", "_") for node in (network, station)]
         try:
-            records.add(_station(network.get("code", "").strip(), station, name, shared))
+            if only is None or only.fitting(label_of(*codes)):
+                records.add(_station(codes[0], codes[1], station, name, shared))
+            else:
+                records.others.append(label_of(*codes))
         except ValueError as error:
             raise InputError(
                 f"{name}, station {network.get('code')}.{station.get('code')}: {error}"
@@ -101,25 +107,22 @@ def span(node: Element) -> tuple[int, int]:
     return instant(start, ALWAYS), instant(end, FOREVER)
 
 
-def _site(node: Element, label: str, name: str, *, implied: bool) -> StationSite:
+def _site(node: Element, label: str, name: str, seed_id: str = "") -> StationSite:
     east, north, up = (
         math.nan if (value := _number(node, tag)) is None else value
         for tag in ("Longitude", "Latitude", "Elevation")
     )
-    return StationSite(label, east, north, up, name, start=span(node)[0], implied=implied)
+    return StationSite(label, east, north, up, name, True, *span(node), seed_id)
 
 
 def _station(
-    network: str, station: Element, name: str, shared: dict[ResponseStage, ResponseStage]
+    network: str, code: str, station: Element, name: str, shared: dict[ResponseStage, ResponseStage]
 ) -> RawMetadata:
-    code = station.get("code", "").strip()
-    records = RawMetadata([_site(station, label_of(network, code), name, implied=False)])
+    records = RawMetadata([_site(station, label_of(network, code), name)])
     for channel in station.iterfind("Channel"):
         location = location_code(channel.get("locationCode", ""))
         seed_id = ".".join([network, code, location, channel.get("code", "").strip()])
-        if location:
-            label = label_of(network, code, location)
-            records.sites.append(_site(channel, label, name, implied=True))
+        records.sites.append(_site(channel, label_of(network, code, location), name, seed_id))
         try:
             sensitivity, units, response = _response(channel, shared)
         except (ValueError, KeyError) as error:

@@ -28,9 +28,9 @@ class TableColumns(dict[str, np.ndarray]):
     `codes` has, for each measured series, the cells that stand for a missing value, by row.
     """
 
-    def __init__(self, grid: CellGrid, marks: set[str]) -> None:
+    def __init__(self, grid: CellGrid) -> None:
         super().__init__()
-        self.name, self.where, self.marks = grid.name, grid.where, marks
+        self.name, self.where = grid.name, grid.where
         self.units: dict[str, str] = {}
         self.codes: dict[str, dict[int, str]] = {}
 
@@ -149,15 +149,15 @@ def convert(
     numeric = [name for name in numbers if name in cells.index]
     seen = [cell for name in numeric for cell in cells.cells(name)]
     seen += [cell for name in numeric if whole for cell in whole.cells(name)[:_WITNESSES]]
-    table = TableColumns(grid, decimal_marks(seen))
+    table, marks = TableColumns(grid), decimal_marks(seen)
     for name, position in cells.index.items():
         column, where, stated = grid.columns[position], cells.where(position), cells.stated[name]
         if name in numbers:
             expected = (units or {}).get(name)
             if expected == "degree":
-                table[name], unit = to_degrees(column, table.marks, stated, where, name)
+                table[name], unit = to_degrees(column, marks, stated, where, name)
             else:
-                table[name], unit = to_numbers(column, table.marks, stated, where)
+                table[name], unit = to_numbers(column, marks, stated, where)
             if unit and expected and unit != expected and column:
                 raise InputError(f"{where(0)}: cannot use the unit {unit!r}. Give {expected}.")
             table.units |= {name: unit} if unit else {}

@@ -77,7 +77,8 @@ def unicode_encoding(content: bytes) -> str:
 def _refuse_binary(start: str, name: str) -> None:
     if start.startswith(("PK\x03\x04", "\xd0\xcf\x11\xe0")):
         raise InputError(
-            f"{name} is a workbook or a zip archive, not text. Unpack it, or save it as CSV."
+            f"{name} is a zip archive, or a workbook of a kind that is not read. Unpack it, or "
+            "save it as .xlsx or CSV."
         )
     if len(_CONTROL.findall(start)) > 2 + len(start) / 50:
         raise InputError(f"{name} is not a text file. Check the path, or save it as UTF-8 text.")

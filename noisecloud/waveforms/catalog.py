@@ -16,8 +16,19 @@ from noisecloud.archive.listing import File, Listing
 from noisecloud.archive.scan import Unseen, scan_files
 from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.times import DAY, end_ns, iso, start_ns
-from noisecloud.stations.reading import Metadata, read_metadata
-from noisecloud.waveforms.channels import OUTPUTS, typical_rate, wanted
+from noisecloud.stations.inventory import Period
+from noisecloud.stations.reading import Metadata, matched, read_records
+from noisecloud.waveforms.channels import (
+    OUTPUTS,
+    asked_of,
+    code_of,
+    label_of,
+    rank,
+    sensor_of,
+    typical_rate,
+    wanted,
+)
+from noisecloud.waveforms.orientation import off_level
 from noisecloud.waveforms.settings import WaveformSettings
 
 MapCalls = Callable[[list[Callable[[], Any]]], list[Any]]
@@ -31,10 +42,17 @@ def source_of(settings: WaveformSettings) -> ArchiveFiles:
     return ArchiveFiles(settings.archive, settings.storage_options or Access())
 
 
-def metadata_of(settings: WaveformSettings) -> Metadata:
-    """Read `stations`; a URL on the archive's service is opened with the archive's options."""
+def metadata_of(settings: WaveformSettings, recorded: Mapping[str, Period]) -> Metadata:
+    """Read what `stations` says of some channels, each with the period (ns) that it covers.
+
+    A URL on the archive's service is opened with the archive's options.
+    """
     url = str(settings.stations) if isinstance(settings.stations, str | os.PathLike) else ""
-    return read_metadata(settings.stations, source_of(settings).options_for(url))
+    labels = set(map(label_of, recorded))
+    records = read_records(settings.stations, source_of(settings).options_for(url), labels)
+    used = [seed_id for seed_id in recorded if asked_of(seed_id, settings.channels)]
+    used.sort(key=lambda seed_id: (rank(code_of(seed_id)[:-1], settings.priority), seed_id))
+    return matched(records, recorded, used)
 
 
 def period_of(settings: WaveformSettings) -> tuple[int, int]:
@@ -143,10 +161,11 @@ def _sort_out(
     join: bool,
 ) -> tuple[dict[str, Entry], list[Unseen]]:
     """Return the entries that need no file to be opened, and the files that do."""
-    selected, patterned = _Selection(settings), settings.pattern is not None
+    patterned = settings.pattern is not None
     dated = bool(settings.start or settings.end)
     entries: dict[str, Entry] = {}
-    unseen = []
+    unseen: list[Unseen] = []
+    by_name: dict[str, list[Unseen]] = {}
     runs: list[_JoinedFiles] = []
     latest: dict[tuple[str | None, ...], _JoinedFiles] = {}
     for files in listing:
@@ -165,14 +184,24 @@ def _sort_out(
                     entries[path] = Entry(path, size, "", None, problems=problems)
             elif path in same:
                 entries[path] = same[path]
-            elif not (named and named.station and named.period) or (not quick and selected(named)):
+            elif not (named and named.station and named.period):
                 unseen.append(Unseen(path, size, stamp, named))
+            elif not quick:
+                by_name.setdefault(named.seed_id, []).append(Unseen(path, size, stamp, named))
             elif old or not join:
                 entries[path] = _JoinedFiles(path, named, *named.period, size).entry()
             elif not ((run := latest.get(named[:4])) and run.extend(named.period, size)):
                 run = latest[named[:4]] = _JoinedFiles(path, named, *named.period, size)
                 runs.append(run)
     entries |= {run.path: run.entry() for run in runs}
+    opened = _worth_opening(settings, {code: own[0].named for code, own in by_name.items()})
+    for seed_id, own in by_name.items():
+        if seed_id in opened:
+            unseen += own
+            continue
+        for path, size, _, named in own:
+            assert named and named.period
+            entries[path] = _JoinedFiles(path, named, *named.period, size).entry()
     return entries, unseen
 
 
@@ -232,23 +261,22 @@ def _is_station_file(settings: WaveformSettings, source: ArchiveFiles, path: str
     return (file.is_relative_to(stations) and not holds_archive) or file.match(str(stations))
 
 
-class _Selection:
-    """Tells from a path whether the file is worth opening."""
-
-    def __init__(self, settings: WaveformSettings) -> None:
-        self._settings = settings
-
-    @functools.cached_property
-    def _codes(self) -> set[str]:
-        metadata = metadata_of(self._settings)
-        labels = [*metadata.positions.labels, *metadata.channels]
-        return {code for label in labels for code in label.split(".")[:2]}
-
-    def __call__(self, named: Named) -> bool:
-        whole = None not in named and len(named.channel or "") == 3
-        if whole and not wanted(named.seed_id, self._settings.channels):
-            return False
-        return self._settings.stations is None or named.station in self._codes
+def _worth_opening(settings: WaveformSettings, names: Mapping[str, Named | None]) -> set[str]:
+    """Tell from their paths which channels' files may be needed. names: one for each channel."""
+    ids, tilted = set(names), set()
+    if settings.stations is not None and names:
+        # A vertical's dip counts even if none of its files is new.
+        verticals = [sensor_of(seed_id) + letter for seed_id in names for letter in "Z3"]
+        every = dict.fromkeys([*names, *verticals], period_of(settings))
+        metadata = metadata_of(settings, every)
+        ids = {seed_id for seed_id in ids if label_of(seed_id) in metadata.named}
+        tilted = off_level((n, epoch.dip) for n in every for epoch in metadata.epochs(n))
+    return {
+        seed_id
+        for seed_id in ids
+        if not ((named := names[seed_id]) and None not in named and len(named.channel or "") == 3)
+        or wanted(seed_id, settings.channels, level=sensor_of(seed_id) not in tilted)
+    }
 
 
 def _calls(source: ArchiveFiles, files: list[Unseen]) -> list[Callable[[], Any]]:

@@ -3,11 +3,11 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from noisecloud.waveforms.channels import NOMINAL, OUTPUTS
+from noisecloud.waveforms.channels import NOMINAL, OUTPUTS, code_of, sensor_of
 
 #: Azimuth (clockwise from north) and dip (down from horizontal) in degrees; None if unknown.
 Angles = tuple[float | None, float | None]
@@ -37,11 +37,31 @@ def _by_code(letters: list[str], scalar: bool) -> dict[str, Angles]:
 
 
 def _independent(angles: Mapping[str, Angles]) -> bool:
-    """Whether no two channels point the same way, and no Z lies flat, as unset zeros would say."""
+    """Whether no two channels point the same way, and no Z lies flat, as unset zeros would say.
+
+    A flat Z is believed where another of three channels stands upright in its place.
+    """
     vectors = [_direction(azimuth or 0, dip or 0) for azimuth, dip in angles.values()]
-    if "Z" in angles and abs(angles["Z"][1] or 0) < 10:
+    if (
+        "Z" in angles
+        and abs(angles["Z"][1] or 0) < 10
+        and not any(abs(v[0]) > 0.9 for v in vectors if len(vectors) == 3)
+    ):
         return False
     return len(vectors) > 3 or bool(np.linalg.svd(vectors, compute_uv=False).min() > 0.1)
+
+
+def off_level(dips: Iterable[tuple[str, float | None]]) -> set[str]:
+    """Return the sensors, such as "XX.A..HH", whose Z needs a channel that is named a horizontal.
+
+    dips: channels as NET.STA.LOC.CHA, each with a dip that it has had.
+    """
+    found = set()
+    for seed_id, dip in dips:
+        role = NOMINAL.get(code_of(seed_id)[-1:])
+        if role and dip and (abs(dip) < 90 - _EXACT if role == "Z" else abs(dip) > 45):
+            found.add(sensor_of(seed_id))
+    return found
 
 
 @functools.lru_cache(maxsize=4096)

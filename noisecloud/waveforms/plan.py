@@ -17,7 +17,6 @@ from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND, iso
 from noisecloud.stations.reading import Metadata
 from noisecloud.waveforms.catalog import (
-    metadata_of,
     period_of,
     source_of,
     survey,
@@ -112,9 +111,8 @@ class WaveformPlan:
 @without_collection()
 def plan_waveforms(settings: WaveformSettings, catalog: Mapping[str, Entry]) -> WaveformPlan:
     """Decide what is made from which files. Raises InputError if nothing can be."""
-    metadata = None if settings.stations is None else metadata_of(settings)
-    selected = Selected(settings, catalog, metadata)
-    omissions = selected.omissions
+    selected = Selected(settings, catalog)
+    metadata, omissions = selected.metadata, selected.omissions
     if not selected.spans:
         raise nothing_usable(settings, catalog, omissions)
     settings = _with_defaults(settings, selected, metadata)
@@ -146,11 +144,12 @@ def plan_waveforms(settings: WaveformSettings, catalog: Mapping[str, Entry]) -> 
         raise nothing_usable(settings, catalog, omissions)
 
     units = {"none": "counts", "velocity": "m s-1"}.get(settings.response)
+    positions = _positions(recipes.stations, metadata, omissions)
     return WaveformPlan(
         settings,
         grid,
         units or UNITS[settings.quantity or "velocity"][1],
-        _positions(recipes.stations, metadata),
+        positions,
         tuple(out for out in OUTPUTS if out in made),
         _extent(recipes, every, grid, period),
         list(dict.fromkeys(omissions)),
@@ -287,7 +286,9 @@ def _extent(recipes: Recipes, every: range, grid: Grid, period: tuple[int, int])
     return first, end
 
 
-def _positions(stations: Mapping[str, Station], metadata: Metadata | None) -> Positions:
+def _positions(
+    stations: Mapping[str, Station], metadata: Metadata | None, omissions: list[Omission]
+) -> Positions:
     """Take positions from the station file, or else from the latest SAC header that has one."""
     labels = sorted(stations)
     if metadata and metadata.positions.columns:
@@ -301,7 +302,10 @@ def _positions(stations: Mapping[str, Station], metadata: Metadata | None) -> Po
             if entry.site and entry.site.latitude is not None
         ]
         if sites:
-            places[row] = np.array(max(sites, key=lambda site: site[:2])[2][:3], float)
+            places[row] = np.array(
+                max(sites, key=lambda site: (any(site[1]), site[:2]))[2][:3], float
+            )
     columns = dict(zip(("latitude", "longitude", "elevation"), places.T, strict=True))
-    known = {name: values for name, values in columns.items() if np.isfinite(values).any()}
+    found = Positions(tuple(labels), columns).without_placeholders(omissions)
+    known = {name: values for name, values in found.columns.items() if np.isfinite(values).any()}
     return Positions(tuple(labels), known)

@@ -6,42 +6,47 @@ from collections.abc import Mapping, Sequence
 
 from noisecloud.archive.catalog import Entry
 from noisecloud.core.errors import InputError, listed
-from noisecloud.core.labels import aliases
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import iso
-from noisecloud.stations.reading import Metadata
-from noisecloud.waveforms.catalog import passed_over, period_of
+from noisecloud.stations.inventory import Epoch, Period
+from noisecloud.waveforms.catalog import metadata_of, passed_over, period_of
 from noisecloud.waveforms.channels import (
+    NOMINAL,
     UNSELECTED,
     code_of,
+    is_pressure,
     is_seismic,
     label_of,
     named_outright,
+    rank,
+    sensor_of,
     wanted,
 )
 from noisecloud.waveforms.dates import misdated
+from noisecloud.waveforms.orientation import off_level
 from noisecloud.waveforms.recipe import Files
 from noisecloud.waveforms.settings import WaveformSettings
 
 #: A channel slower than this share of the working rate would fill the band with nothing.
 SLOWEST = 0.2
+# The stations of a whole data centre's list are counted, not named.
+_MOST_SILENT = 1000
+_TO_USE_IT = "to use it, add its code to `channels`"
 
 
 class Selected:
     """`spans` holds the files of each usable channel that has data in the period.
 
     Spans outside the period stay in it, since they supply margins. `misdated` has the periods
-    (ns) that are left out as those of wrong clocks.
+    (ns) that are left out as those of wrong clocks. `metadata` is what `stations` says of them.
     """
 
-    def __init__(
-        self, settings: WaveformSettings, catalog: Mapping[str, Entry], metadata: Metadata | None
-    ) -> None:
-        self._settings, self._metadata = settings, metadata
-        self.omissions: list[Omission] = list(metadata.omissions) if metadata else []
+    def __init__(self, settings: WaveformSettings, catalog: Mapping[str, Entry]) -> None:
+        self._settings = settings
+        self.omissions: list[Omission] = []
         first, end = period_of(settings)
         spans: dict[str, Files] = collections.defaultdict(list)
-        inside: set[str] = set()
+        inside: dict[str, Period] = {}
         physical: dict[str, str] = {}
         troubled = []
         self.misdated, said = misdated(
@@ -56,18 +61,27 @@ class Selected:
                     continue
                 if span.end > first and span.start < end:
                     counts = True
-                    inside.add(span.seed_id)
+                    since, until = inside.get(span.seed_id, (end, first))
+                    if span.start < since or span.end > until:
+                        inside[span.seed_id] = (
+                            max(min(since, span.start), first),
+                            min(max(until, span.end), end),
+                        )
                     if quantity:
                         physical[span.seed_id] = quantity
                 if not quantity or settings.response == "none":
                     spans[span.seed_id].append((entry, span))
             if counts and (entry.gone or entry.problems):
                 troubled.append(entry)
+        self.metadata = None if settings.stations is None else metadata_of(settings, inside)
+        self.omissions[:0] = self.metadata.omissions if self.metadata else ()
         self._tell_files(sorted(troubled, key=lambda entry: entry.path))
-        usable = [seed_id for seed_id in sorted(inside) if self._usable(seed_id)]
+        tilted = off_level(dip for seed_id in inside for dip in self._dips(seed_id, spans))
+        usable = [n for n in sorted(inside) if self._usable(n, spans.get(n, []), tilted)]
+        usable = self._one_kind_of_vertical(usable, spans)
         self.spans = {seed_id: spans[seed_id] for seed_id in usable if seed_id in spans}
         self._tell_units({n: physical[n] for n in usable if n in physical})
-        self._tell_silent(inside, catalog)
+        self._tell_silent(catalog)
 
     def _tell_files(self, troubled: Sequence[Entry]) -> None:
         for entry in (entry for entry in troubled if not entry.gone):
@@ -80,21 +94,60 @@ class Selected:
     def _say(self, kind: str, subject: str, reason: str) -> None:
         self.omissions.append(Omission(kind, subject, reason))
 
-    def _usable(self, seed_id: str) -> bool:
-        label, metadata = label_of(seed_id), self._metadata
+    def _epochs(self, seed_id: str) -> list[Epoch]:
+        return self.metadata.epochs(seed_id) if self.metadata else []
+
+    def _dips(self, seed_id: str, spans: Mapping[str, Files]) -> set[tuple[str, float | None]]:
+        """Return a channel's dips: those of the station file, or else those of its SAC headers."""
+        dips = {epoch.dip for epoch in self._epochs(seed_id)} - {None}
+        dips = dips or {entry.site.dip for entry, _ in spans.get(seed_id, ()) if entry.site}
+        return {(seed_id, dip) for dip in dips}
+
+    def _is_pressure(self, seed_id: str) -> bool:
+        return is_pressure(code_of(seed_id), [epoch.input_units for epoch in self._epochs(seed_id)])
+
+    def _usable(self, seed_id: str, files: Files, tilted: set[str]) -> bool:
+        label, code, channels = label_of(seed_id), code_of(seed_id), self._settings.channels
+        # Where only SAC headers show a tilt, the horizontals' own must have been read too.
+        known = bool(self._epochs(seed_id)) or any(entry.site for entry, _ in files[:1])
+        level = not (known and sensor_of(seed_id) in tilted)
+        named = self._settings.quantity == "pressure" or any(
+            pattern.rpartition(".")[2] == code for pattern in channels
+        )
         if not seed_id.split(".")[1]:
             reason = "its files give no station code, and count as one station; see `pattern`"
             self._say("choice", seed_id, reason)
-        if metadata and metadata.positions.find(label) is None and not metadata.epochs(seed_id):
-            self._say("station", label, "`stations` does not list it")
-        elif not wanted(seed_id, self._settings.channels):
-            hint = (
-                "" if is_seismic(code_of(seed_id)) else ": a code of no seismometer must be named"
-            )
+        if self.metadata and label in self.metadata.unlisted:
+            self._say("station", label, self.metadata.unlisted[label])
+        elif not wanted(seed_id, channels, level=level):
+            hint = "" if is_seismic(code) else f", as it is no seismometer; {_TO_USE_IT}"
             self._say("channel", seed_id, UNSELECTED + hint)
+        elif is_seismic(code) and self._is_pressure(seed_id) and not named:
+            self._say("channel", seed_id, f"`stations` says that it records pressure; {_TO_USE_IT}")
         else:
             return True
         return False
+
+    def _one_kind_of_vertical(self, usable: list[str], spans: Mapping[str, Files]) -> list[str]:
+        """Keep a station's pressure and its ground motion from filling each other's gaps in Z."""
+        settings, pressure = self._settings, set(filter(self._is_pressure, usable))
+        by_label = collections.defaultdict(list)
+        for seed_id in spans if pressure else ():
+            if "Z" in wanted(seed_id, settings.channels) and is_seismic(code_of(seed_id)):
+                by_label[label_of(seed_id)].append(seed_id)
+        dropped = set()
+        for seed_id in sorted(pressure):
+            motion = [n for n in by_label[label_of(seed_id)] if not self._is_pressure(n)]
+            first, *ranks = (rank(code_of(n)[:-1], settings.priority) for n in (seed_id, *motion))
+            if motion and (settings.quantity == "pressure" or first < min(ranks)):
+                dropped.update(n for n in motion if NOMINAL.get(n[-1], "Z") == "Z")
+            elif motion:
+                dropped.add(seed_id)
+        for seed_id in sorted(dropped.intersection(usable)):
+            other = "a seismometer" if seed_id in pressure else "a pressure sensor"
+            reason = f"its station's Z is from {other}, and the two never fill in for each other"
+            self._say("channel", seed_id, f"{reason}; to use it, select it alone in `channels`")
+        return [seed_id for seed_id in usable if seed_id not in dropped]
 
     def _tell_units(self, physical: Mapping[str, str]) -> None:
         """Never let files that say that they are in physical units pass silently as counts."""
@@ -107,18 +160,15 @@ class Selected:
             elif len(kinds) > 1:
                 self._say("choice", seed_id, f"{stated}, unlike other files: units are mixed")
 
-    def _tell_silent(self, inside: set[str], catalog: Mapping[str, Entry]) -> None:
+    def _tell_silent(self, catalog: Mapping[str, Entry]) -> None:
         """Name the stations of the station file that have no data at all."""
-        if not self._metadata:
-            return
-        heard = {name for label in set(map(label_of, inside)) for name in aliases(label)}
-        silent = [label for label in self._metadata.positions.labels if label not in heard]
+        silent = self.metadata.without_data if self.metadata else ()
         reason = "`stations` lists it, but the archive has no data of it"
         dated = self._settings.start or self._settings.end
         if silent and (dated or any(entry.digest is None for entry in catalog.values())):
             reason = "`stations` lists it, but none of the files chosen by their names holds it"
             reason += " from `start` to `end`" if dated else ""
-        for label in silent:
+        for label in silent if len(silent) <= _MOST_SILENT else [listed(silent)]:
             self._say("station", label, reason)
 
     def usual_rate(self, seed_id: str) -> float:

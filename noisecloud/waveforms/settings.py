@@ -47,7 +47,10 @@ def _access(value: Any) -> Access | None:
 
 def _codes(codes: tuple[str, ...]) -> tuple[str, ...]:
     for code in codes:
-        if not re.fullmatch(r"[\w*?\[\]!.-]+", code) or code.count(".") > 3:
+        if (
+            not re.fullmatch(r"[\w*?\[\]!.-]+|([\w*?.-]*\.)?[\w?] [\w?]", code)
+            or code.count(".") > 3
+        ):
             raise ValueError('must be a list of codes such as ["HHZ", "BH?"], one in each string')
     return tuple(code.upper() for code in codes)
 

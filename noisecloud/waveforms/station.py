@@ -3,27 +3,29 @@
 import bisect
 import collections
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from noisecloud.core.errors import InputError
-from noisecloud.core.omissions import Omission
+from noisecloud.core.omissions import Omission, advice
 from noisecloud.core.times import SECOND
 from noisecloud.stations.inventory import ALWAYS, FOREVER
 from noisecloud.stations.reading import Epoch, Metadata
-from noisecloud.stations.response import velocity_response
+from noisecloud.stations.response import disagreement, velocity_response
 from noisecloud.waveforms.channels import (
     NOMINAL,
     UNSELECTED,
+    asked_of,
     code_of,
+    is_pressure,
     is_seismic,
     label_of,
     rank,
-    wanted,
+    sensor_of,
 )
 from noisecloud.waveforms.grid import Grid
-from noisecloud.waveforms.orientation import Angles, orient
+from noisecloud.waveforms.orientation import Angles, Weights, orient
 from noisecloud.waveforms.recipe import Files, Part, Rules, Term
 from noisecloud.waveforms.settings import WaveformSettings
 
@@ -49,6 +51,8 @@ class Track:
         self._ends = list(itertools.accumulate(ends, max))
         self._nested = ends != self._ends
         self.epochs = metadata.epochs(seed_id) if metadata else []
+        self.code = code_of(seed_id)
+        self.pressure = is_pressure(self.code, [epoch.input_units for epoch in self.epochs])
         self._headers: list[tuple[int, Angles]] = []
         for entry, span in files:
             angles = (entry.site.azimuth, entry.site.dip) if entry.site else (None, None)
@@ -60,6 +64,18 @@ class Track:
         limits = {limit for epoch in self.epochs for limit in (epoch.start, epoch.end)}
         return limits | {start for start, _ in self._headers}
 
+    def limits(self) -> set[int]:
+        """Return the instants at which it starts and stops recording."""
+        found = {self._starts[0], self._ends[-1]}
+        for end, (_, span) in zip(self._ends, self.files[1:], strict=False):
+            if span.start - end > 2 * SECOND / span.rate:
+                found |= {end, span.start}
+        return found
+
+    def records(self, first: int, end: int) -> bool:
+        """Return whether it has a sample in a period."""
+        return any(span.end - SECOND / span.rate / 2 > first for _, span in self.within(first, end))
+
     def epoch(self, ns: int) -> Epoch | None:
         """Return the epoch that holds an instant."""
         return next((epoch for epoch in self.epochs if epoch.start <= ns < epoch.end), None)
@@ -67,6 +83,9 @@ class Track:
     def angles(self, ns: int) -> Angles:
         """Return the orientation at an instant: from the station file, else from SAC headers."""
         epoch = self.epoch(ns)
+        if self.pressure:
+            # It has no direction. A dip of 90 is how metadata say that its sign is reversed.
+            return 0.0, 90.0 if epoch and epoch.dip == 90 else -90.0
         if epoch and (epoch.azimuth is not None or epoch.dip is not None):
             return epoch.azimuth, epoch.dip
         return self._headers[bisect.bisect(self._headers, ns, key=lambda at: at[0]) - 1][1]
@@ -106,6 +125,18 @@ class ChannelSelection(NamedTuple):
     notes: tuple[Omission, ...]
 
 
+class _Interval(NamedTuple):
+    """A part of a block and its margins, from `start` up to `end` (ns), without any change.
+
+    probe: the instant at which it is judged. idle: the channels with no sample of the block in it.
+    """
+
+    probe: int
+    start: int
+    end: int
+    idle: frozenset[str]
+
+
 class Station:
     """Chooses sensors, orientations and responses. A block's choice rests on its own data only."""
 
@@ -113,9 +144,20 @@ class Station:
         self.tracks = {track.seed_id: track for track in sorted(tracks, key=lambda t: t.seed_id)}
         self._settings, self._rules = settings, rules
         self.whole = not any(entry.gone for track in tracks for entry, _ in track.files)
+        # Each pressure channel is a sensor of its own.
+        self._sensors = {t.seed_id: t.code if t.pressure else t.code[:-1] for t in tracks}
+        self._ranks = {
+            self._sensors[t.seed_id]: rank(t.code[:-1], settings.priority) for t in tracks
+        }
+        # Where HH1 becomes HHN, the data themselves say when, whatever the metadata do.
+        roles = {
+            t.seed_id: (self._sensors[t.seed_id], NOMINAL.get(t.code[-1:], t.code)) for t in tracks
+        }
+        counts = collections.Counter(roles.values())
+        self._renamed = {seed_id for seed_id, role in roles.items() if counts[role] > 1}
         changes = {ns for track in tracks for ns in track.changes()}
+        changes.update(*(self.tracks[seed_id].limits() for seed_id in self._renamed))
         self._changes = sorted(changes - {ALWAYS, FOREVER})
-        self._sensors = {seed_id: code_of(seed_id)[:-1] for seed_id in self.tracks}
         self._several = len(set(self._sensors.values())) > 1
         self._made: dict[object, ChannelSelection] = {}
 
@@ -127,14 +169,26 @@ class Station:
             first = bisect.bisect_right(self._changes, block * length - margin)
             end = bisect.bisect_left(self._changes, (block + 1) * length + margin)
         thin = self._thin(shares) if self._several else frozenset()
-        key = (tuple(shares), first, end, thin)
+        idle = self._idle(block, shares, first, end) if first < end else (frozenset[str](),)
+        key = (tuple(shares), first, end, thin, idle)
         if key not in self._made:
             # Each interval is judged at its start; the outer ones are left open.
             probes = [ALWAYS, *self._changes][first : end + 1]
             limits = [ALWAYS, *self._changes[first:end], FOREVER]
-            intervals = list(zip(probes, limits, limits[1:], strict=False))
+            intervals = list(map(_Interval, probes, limits, limits[1:], idle))
             self._made[key] = self._choose(tuple(shares), intervals, thin)
         return self._made[key]
+
+    def _idle(
+        self, block: int, ids: Iterable[str], first: int, end: int
+    ) -> tuple[frozenset[str], ...]:
+        """Find the channels without a sample of the block, between each change and the next."""
+        opens, closes = (n * self._rules.grid.block_ns for n in (block, block + 1))
+        limits = [opens, *(min(max(ns, opens), closes) for ns in self._changes[first:end]), closes]
+        return tuple(
+            frozenset(n for n in ids if a == b or not self.tracks[n].records(a, b))
+            for a, b in itertools.pairwise(limits)
+        )
 
     def _thin(self, shares: dict[str, float]) -> frozenset[tuple[str, str]]:
         """Find the (sensor, group) that cover under half as much as another sensor does."""
@@ -150,7 +204,7 @@ class Station:
     def _choose(
         self,
         present: tuple[str, ...],
-        intervals: list[tuple[int, int, int]],
+        intervals: list[_Interval],
         thin: frozenset[tuple[str, str]],
     ) -> ChannelSelection:
         sensors: dict[str, list[str]] = {}
@@ -158,17 +212,16 @@ class Station:
             sensors.setdefault(self._sensors[seed_id], []).append(seed_id)
         notes: list[Omission] = []
         offers = {name: self._offer(ids, intervals, notes) for name, ids in sensors.items()}
-        priority = self._settings.priority
         parts: dict[str, tuple[Part, ...]] = {}
         for group in _GROUPS:
             able = [name for name, offer in offers.items() if set(group) & set(offer)]
-            able.sort(key=lambda name: ((name, group[0]) in thin, rank(name, priority), name))
+            able.sort(key=lambda name: ((name, group[0]) in thin, self._ranks[name], name))
             if not able:
                 continue
             best, *others = able
             parts |= {out: offers[best][out] for out in group if out in offers[best]}
             if others:
-                first = all(rank(best, priority) <= rank(name, priority) for name in others)
+                first = all(self._ranks[best] <= self._ranks[name] for name in others)
                 reason = f"{best} was taken for {' and '.join(group)}, not {', '.join(others)}: "
                 reason += "see `priority`" if first else "it has over twice the data"
                 notes.append(Omission("choice", label_of(present[0]), reason))
@@ -176,35 +229,22 @@ class Station:
         return ChannelSelection(parts, tuple(sorted(used)), tuple(dict.fromkeys(notes)))
 
     def _offer(
-        self, ids: list[str], intervals: list[tuple[int, int, int]], notes: list[Omission]
+        self, ids: list[str], intervals: list[_Interval], notes: list[Omission]
     ) -> dict[str, tuple[Part, ...]]:
         """Return the output channels that one sensor can make."""
-        asked = {out for seed_id in ids for out in wanted(seed_id, self._settings.channels)}
-        sensor = f"{ids[0].rpartition('.')[0]}.{self._sensors[ids[0]]}?"
-        # A hydrophone or an unnamed channel has no direction; HHX has one, which is unknown.
-        scalar = len(code_of(ids[0])) < 2 or not is_seismic(code_of(ids[0]))
+        asked = {out for seed_id in ids for out in asked_of(seed_id, self._settings.channels)}
+        if self.tracks[ids[0]].pressure:
+            asked = {"Z"}
         offer: dict[str, list[Part]] = {}
-        for probe, start, end in intervals:
-            tracks = {}
-            for track in map(self.tracks.__getitem__, ids):
-                if fault := self._fault(track.epoch(probe)):
-                    notes.append(Omission("channel", track.seed_id, fault))
-                else:
-                    tracks[code_of(track.seed_id)[-1:]] = track
-            angles = tuple((letter, track.angles(probe)) for letter, track in tracks.items())
-            weights, assumed = orient(angles, scalar)
-            if assumed:
-                notes.append(Omission("choice", sensor, assumed))
-            used = {letter for found in weights.values() for letter, _ in found}
-            for letter, track in tracks.items():
-                if letter not in used:
-                    reason = "it cannot be turned to Z, N or E: its azimuth and dip, or the "
-                    notes.append(Omission("channel", track.seed_id, reason + "others, are missing"))
-                elif not any(n == letter for out in asked for n, _ in weights.get(out, ())):
-                    notes.append(Omission("channel", track.seed_id, UNSELECTED))
-                elif track.epochs and not track.epoch(probe):
-                    reason = "`stations` has no epoch for this time, so its code gave its direction"
-                    notes.append(Omission("choice", track.seed_id, reason))
+        for probe, start, end, idle in intervals:
+            # A channel's former or later name must not stand in the way of the one that records.
+            present = [n for n in ids if n not in idle or n not in self._renamed]
+            said: list[Omission] = []
+            tracks, weights = self._oriented(
+                ids if idle >= set(ids) else present, probe, asked, said
+            )
+            # Nothing is missing, and nothing assumed, at a time without samples.
+            notes += [note for note in said if note.subject not in idle and not idle >= set(ids)]
             calibrated = self._rules.response != "none"
             for out in asked & set(weights):
                 terms = tuple(
@@ -216,6 +256,51 @@ class Station:
                     part = replace(parts.pop(), end=end)
                 parts.append(part)
         return {out: tuple(parts) for out, parts in offer.items()}
+
+    def _oriented(
+        self, ids: list[str], probe: int, asked: set[str], notes: list[Omission]
+    ) -> tuple[dict[str, Track], dict[str, Weights]]:
+        """Return a sensor's usable channels at an instant, by last letter, and the weights."""
+        sensor, code = self._sensors[ids[0]], code_of(ids[0])
+        # An unnamed channel has no direction, unless it has fellows; HHX has one, which is unknown.
+        alone = list(self._sensors.values()).count(sensor) == 1
+        scalar = alone and (len(code) < 2 or not is_seismic(code))
+        tracks = {}
+        for track in map(self.tracks.__getitem__, ids):
+            if fault := self._fault(track.epoch(probe)):
+                notes.append(Omission("channel", track.seed_id, fault))
+            else:
+                tracks[track.code[-1:]] = track
+        weights, assumed = orient(
+            tuple((n, track.angles(probe)) for n, track in tracks.items()), scalar
+        )
+        if assumed:
+            notes.append(Omission("choice", f"{sensor_of(ids[0])}?", assumed))
+        for letter, track in tracks.items():
+            serves = {out for out, found in weights.items() if letter in dict(found)}
+            if serves & asked:
+                notes += self._doubts(track, probe)
+            elif serves or asked == {"Z"} == weights.keys() & asked:
+                notes.append(Omission("channel", track.seed_id, UNSELECTED))
+            elif track.seed_id in self._renamed and NOMINAL.get(letter) in weights:
+                reason = "other channels of its sensor give the same direction at that time"
+                notes.append(Omission("channel", track.seed_id, reason))
+            else:
+                reason = "it cannot be turned to Z, N or E: its azimuth and dip, or the "
+                notes.append(Omission("channel", track.seed_id, reason + "others, are missing"))
+        return tracks, weights
+
+    def _doubts(self, track: Track, probe: int) -> list[Omission]:
+        """Return the advice on the metadata of a channel that is used."""
+        epoch, response = track.epoch(probe), self._rules.response
+        if track.epochs and not epoch and not track.pressure:
+            reason = "`stations` has no epoch for this time, so its code gave its direction"
+            return [Omission("choice", track.seed_id, reason)]
+        if epoch and response != "none" and (seen := disagreement(epoch)):
+            done = "the stages are used" if response == "velocity" else "the sensitivity is used"
+            remedy = "correct the response in `stations`, or its amplitudes may be wrong"
+            return [advice(track.seed_id, seen=seen, done=done, remedy=remedy)]
+        return []
 
     def _fault(self, epoch: Epoch | None) -> str:
         """Say why the response that was asked for cannot be applied, if so."""

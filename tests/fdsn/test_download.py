@@ -15,8 +15,8 @@ from noisecloud.cli.download import download as command
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.fdsn import client, settings
 from noisecloud.fdsn.download import download
-from noisecloud.stations.reading import read_metadata
 from tests.fdsn import centre as served
+from tests.stations.stationxml import read_metadata
 
 A, B = "XX.A..HHZ", "XX.B.00.BHZ"
 DAY_FILE = "2019/XX/A/HHZ.D/XX.A..HHZ.D.2019.365"

@@ -1,5 +1,11 @@
 """Small StationXML documents, written by hand so that they owe nothing to the reader."""
 
+from types import SimpleNamespace
+
+from noisecloud.stations.merge import merge_epochs
+from noisecloud.stations.reading import read_records
+from noisecloud.stations.sites import every_position
+
 SENSOR = """<Stage number="1"><PolesZeros>
 <InputUnits><Name>{units}</Name></InputUnits><OutputUnits><Name>V</Name></OutputUnits>
 <PzTransferFunctionType>LAPLACE (RADIANS/SECOND)</PzTransferFunctionType>
@@ -51,4 +57,17 @@ def document(*stations):
         '<FDSNStationXML xmlns="http://www.fdsn.org/xml/station/1" schemaVersion="1.2">'
         "<Source>test</Source><Created>2020-01-01T00:00:00</Created>"
         f"{''.join(stations)}</FDSNStationXML>"
+    )
+
+
+def read_metadata(source):
+    """All that a source says, under its own codes."""
+    records = read_records(source)
+    positions = every_position(records.sites, records.omissions)
+    channels = merge_epochs(records.epochs, records.omissions)
+    return SimpleNamespace(
+        positions=positions,
+        channels=channels,
+        omissions=records.omissions,
+        epochs=lambda seed_id: channels.get(seed_id, []),
     )

@@ -7,10 +7,9 @@ from obspy.core import inventory as parts
 
 from noisecloud.core.errors import InputError
 from noisecloud.stations import response as module
-from noisecloud.stations.reading import read_metadata
 from noisecloud.stations.response import velocity_response
 from noisecloud.stations.stationxml import read_xml
-from tests.stations.stationxml import channel, document, response, station
+from tests.stations.stationxml import channel, document, read_metadata, response, station
 
 FREQUENCY = np.linspace(0, 20, 201)
 

@@ -16,8 +16,8 @@ from noisecloud.core.errors import InputError
 from noisecloud.core.settings import Settings
 from noisecloud.stations.address import StationSource
 from noisecloud.stations.inventory import ALWAYS, FOREVER
-from noisecloud.stations.reading import read_metadata, read_positions
-from tests.stations.stationxml import channel, document, response, station
+from noisecloud.stations.reading import read_positions
+from tests.stations.stationxml import channel, document, read_metadata, response, station
 
 TWO = document(station("A", channel(body=response())), station("B", at=(11, 21)))
 
@@ -192,8 +192,7 @@ def test_local_coordinates_and_channels_without_a_network(read):
     found = read("name cha x_km y_km z azimuth dip\nA HH1 1 2 3 30 0\nA HH2 1 2 3 120 0")
     assert not found.positions.geographic
     assert position(found, "XX.A.00") == (1000, 2000)
-    assert found.epochs("XX.A.00.HH2")[0].azimuth == 120
-    assert position(read("name x y\nUT_STN15 1 2"), "UT.STN15") == (1, 2)
+    assert found.epochs("*.A.*.HH2")[0].azimuth == 120
 
 
 def test_hemispheres_and_place_names(read):
@@ -244,7 +243,9 @@ def test_xml_tables_and_responses_import_nothing_heavy(tmp_path):
     (tmp_path / "b.csv").write_text("station,lat,lon\nC,1,2")
     code = (
         "import sys; from noisecloud.stations import reading, response;"
-        "found = reading.read_metadata(sys.argv[1]);"
+        "found = reading.read_records(sys.argv[1]);"
+        "recorded = dict.fromkeys(['XX.A..HHZ', '.B..Z', 'XX.C..Z'], (0, 2**62));"
+        "found = reading.matched(found, recorded);"
         "response.velocity_response(found.epochs('XX.A..HHZ')[0], [1.0]);"
         "print(len(found.positions.labels), {'obspy', 'pandas', 'scipy'} & set(sys.modules))"
     )

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from noisecloud.core.errors import InputError
-from noisecloud.tables.reading import Text, read_table
+from noisecloud.tables.grid import Text
+from noisecloud.tables.reading import read_table
 
 COLUMNS = {
     "what": "model",
