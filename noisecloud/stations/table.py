@@ -31,8 +31,8 @@ from noisecloud.tables.workbook import Workbook
 MOST_ROWS = 200_000
 
 _NUMBERS = {
-    "latitude": ("lat", "stla", "station_latitude", "lat_d", "latdeg", "deg_lat"),
-    "longitude": ("lon", "long", "lng", "stlo", "station_longitude", "lon_d", "londeg", "deg_lon"),
+    "latitude": ("lat", "stla", "station_latitude", "deg_lat"),
+    "longitude": ("lon", "long", "lng", "stlo", "station_longitude", "deg_lon"),
     "x": ("easting", "east", "utm_x", "x_utm", "utm_e", "utm_easting"),
     "y": ("northing", "north", "utm_y", "y_utm", "utm_n", "utm_northing"),
     "elevation": ("elev", "altitude", "alt", "stel", "height", "ele", "z"),

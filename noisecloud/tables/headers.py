@@ -18,6 +18,8 @@ def _readings(header: str) -> Iterator[tuple[str, str]]:
         unit = header[gap.end() :]
         if key(unit) in UNITS or key(unit) == "utc":
             yield key(header[: gap.start()]), unit
+    if degrees := re.fullmatch(r"(?i)(lat|long?)[_ ]?(d|deg)", header):
+        yield key(degrees[1]), "deg"
     yield key(header), ""
 
 

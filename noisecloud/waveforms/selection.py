@@ -135,7 +135,7 @@ class Selected:
         for seed_id in spans if pressure else ():
             if "Z" in wanted(seed_id, settings.channels) and is_seismic(code_of(seed_id)):
                 by_label[label_of(seed_id)].append(seed_id)
-        dropped = set()
+        dropped: set[str] = set()
         for seed_id in sorted(pressure):
             motion = [n for n in by_label[label_of(seed_id)] if not self._is_pressure(n)]
             first, *ranks = (rank(code_of(n)[:-1], settings.priority) for n in (seed_id, *motion))

@@ -233,6 +233,10 @@ class Station:
     ) -> dict[str, tuple[Part, ...]]:
         """Return the output channels that one sensor can make."""
         asked = {out for seed_id in ids for out in asked_of(seed_id, self._settings.channels)}
+        # Whoever names a vertical, even one that is numbered 1, means Z.
+        named = {code.rpartition(".")[2] for code in self._settings.channels}
+        dips = [e.dip for n in ids if self.tracks[n].code in named for e in self.tracks[n].epochs]
+        asked |= {"Z" for dip in dips if abs(dip or 0) > 45}
         if self.tracks[ids[0]].pressure:
             asked = {"Z"}
         offer: dict[str, list[Part]] = {}

@@ -16,6 +16,7 @@ from tests.waveforms.synthetic import (
     read,
     response_of,
     save,
+    sds_path,
     station_file,
     trace,
 )
@@ -184,3 +185,139 @@ def test_sac_files_in_physical_units_are_not_taken_for_counts(tmp_path):
         planned(tmp_path, stations=stations, response="velocity")
     save(tmp_path / "b", trace(code="XX.B..HHZ"))
     assert "units are mixed" in read(tmp_path).said
+
+
+@pytest.mark.parametrize(
+    "angles",
+    [
+        {"1": (0, -90), "2": (0, 0), "3": (90, 0)},
+        {"1": (20, 0), "2": (0, 90), "3": (110, 0)},
+        {"3": (0, -78), "1": (0, 12), "2": (90, 0)},
+        {"Z": (90, -87), "N": (0, 0), "E": (90, 3)},
+        {"Z": (0, 0), "N": (0, -90), "E": (90, 0)},
+    ],
+)
+@pytest.mark.parametrize("source", ["StationXML", "SDS", "SAC"])
+def test_z_alone_comes_from_the_angles_and_not_from_a_letter(tmp_path, angles, source):
+    options = {}
+    for one, (azimuth, dip) in zip(sensor(angles), angles.values(), strict=True):
+        one.stats.sac = {"cmpaz": azimuth, "cmpinc": dip + 90}
+        path = sds_path(tmp_path / "a", one) if source == "SDS" else tmp_path / "a" / one.id
+        save(path, one, format="SAC" if source == "SAC" else "MSEED")
+    if source != "SAC":
+        channels = [channel(f"HH{letter}", *own) for letter, own in angles.items()]
+        options["stations"] = station_file(tmp_path / "stations.xml", A=channels)
+    got = read(tmp_path / "a", 0, 200, channels="Z", **options)
+    assert got.plan.channels == ("Z",)
+    assert worst(got, "Z") < 0.004
+    assert all("does not select" in line for line in got.said.splitlines())
+    (recipe,) = got.plan.recipes.values()
+    assert all(entry.digest for files in recipe.files.values() for entry, _ in files)
+
+
+def test_a_vertical_that_is_named_by_its_number(tmp_path):
+    save(tmp_path / "a", *sensor({"1": (0, -90)}))
+    stations = station_file(tmp_path / "s.xml", A=[channel("HH1")])
+    assert worst(read(tmp_path, 0, 200, channels="HH1", stations=stations), "Z") < 0.004
+
+
+@pytest.mark.parametrize("epochs", ["exact", "open", "whole days", "none"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_horizontals_that_are_renamed_at_noon(tmp_path, epochs, order):
+    turn = 0 if epochs == "none" else 37
+    before, after = [{"1": (turn, 0), "2": (turn + 90, 0)}, {"N": (0, 0), "E": (90, 0)}][::order]
+    save(tmp_path / "a", *sensor({"Z": (0, -90)}), *sensor(before, 0, 100), *sensor(after, 100))
+    end, first = {"exact": (100, 100), "whole days": (86400, 0)}.get(epochs, (None, None))
+    channels = [channel("HHZ"), *(channel(f"HH{n}", *own, end=end) for n, own in before.items())]
+    channels += [channel(f"HH{n}", *own, first=first) for n, own in after.items()]
+    stations = None if epochs == "none" else station_file(tmp_path / "s.xml", A=channels)
+    got = read(tmp_path, 0, 200, stations=stations)
+    assert worst(got, keep=abs(got.t - 100) > 3) < 0.004
+    assert all(np.isfinite(x).all() for x in got.x.values())
+    assert len(got.said.splitlines()) == (epochs == "none")
+
+
+@pytest.mark.parametrize(
+    ("code", "dip", "channels", "sign"),
+    [
+        ("HDH", 0, "HDH", 1),
+        ("BDO", 0, "BD?", 1),
+        ("EDH", -90, "?DH", 1),
+        ("HDH", 90, "HDH", -1),
+        ("HD1", 0, "HD1", 1),
+        ("HHH", 0, "HHH", 1),
+    ],
+)
+def test_pressure_is_z_only_when_asked_for(tmp_path, code, dip, channels, sign):
+    save(tmp_path / "a", trace(0, 60, code=f"XX.A..{code}"))
+    own = [channel(code, 0, dip, response=flat_response(1, "PA"))]
+    stations = station_file(tmp_path / "s.xml", A=own)
+    got = read(tmp_path, 0, 60, channels=channels, stations=stations)
+    assert misfit(sign * got.z, ground(got.t)) < 0.004
+    with pytest.raises(InputError, match="add its code to `channels`"):
+        planned(tmp_path, stations=stations)
+
+
+@pytest.mark.parametrize(
+    ("codes", "options", "day"),
+    [
+        (("HHZ", "HDH"), {"channels": ["Z", "HDH"]}, 0),
+        (("HHZ", "BDG"), {"channels": ["HH?", "BD?"]}, 0),
+        (("HHZ", "HDH"), {"channels": ["HHZ", "HDH"], "priority": ["HD"]}, 1),
+        (("Z", "H"), {}, 0),
+    ],
+)
+def test_pressure_and_ground_motion_never_fill_in_for_each_other(tmp_path, codes, options, day):
+    for n, code in enumerate(codes):
+        save(tmp_path / code, trace(86400 * n, 86400 * n + 60, code=f"XX.A..{code}"))
+    plan = planned(tmp_path, **options)[0]
+    assert [list(recipe.files) for recipe in plan.recipes.values()] == [[f"XX.A..{codes[day]}"]]
+    assert f"XX.A..{codes[1 - day]}" in {omission.subject for omission in plan.omissions}
+
+
+@pytest.mark.parametrize("channels", [None, "S Z", "S?Z", "--.S Z"])
+def test_a_channel_code_with_a_blank(tmp_path, channels):
+    save(tmp_path / "a", trace(0, 60, code="XX.A..S Z"))
+    assert worst(read(tmp_path, 0, 60, channels=channels), "Z") < 0.004
+
+
+@pytest.mark.parametrize("response", ["none", "sensitivity", "velocity"])
+@pytest.mark.parametrize(("swap", "late"), [(86400, 0), (86000, 0), (86400, 100)])
+def test_a_response_is_said_to_be_missing_only_where_it_is(tmp_path, response, swap, late):
+    save(tmp_path / "a", trace(swap - 200, swap, 10, "XX.A..BHZ"))
+    save(tmp_path / "b", trace(swap, swap + 200, 10, "XX.A..SHZ"))
+    own = [
+        channel("BHZ", first=swap - 200, end=swap, response=flat_response(1)),
+        channel("SHZ", first=swap + late, end=swap + 200, response=flat_response(2)),
+    ]
+    plan = planned(tmp_path, stations=station_file(tmp_path / "s.xml", A=own), response=response)[0]
+    lacking = {one.subject for one in plan.omissions if "`stations` has no" in one.reason}
+    assert lacking == ({"XX.A..SHZ"} if late else set())
+
+
+@pytest.mark.parametrize(
+    ("stage", "overall", "word"),
+    [
+        ({}, {}, None),
+        ({"stage_gain": 1.03}, {}, None),
+        ({"stage_gain": -1}, {"value": -1}, None),
+        # Far below the corner the phase is 180°, and the sensitivity still positive.
+        ({}, {"frequency": 0.02, "value": 0.01}, None),
+        ({"stage_gain": 1 / 30}, {}, "0.0333 times"),
+        ({"normalization_factor": 1e6}, {}, "1e+06 times"),
+        ({}, {"value": 0.5}, "2 times"),
+        ({}, {"value": -1}, "opposite signs"),
+        ({"normalization_factor": -1}, {}, "opposite signs"),
+    ],
+)
+def test_stages_that_disagree_with_the_sensitivity_are_reported(tmp_path, stage, overall, word):
+    response = geophone(30)
+    parts = (response.response_stages[0], stage), (response.instrument_sensitivity, overall)
+    for part, factors in parts:
+        for name, factor in factors.items():
+            setattr(part, name, float(getattr(part, name)) * factor)
+    save(tmp_path / "a", trace(0, 20))
+    stations = station_file(tmp_path / "s.xml", A=[channel("HHZ", response=response)])
+    for kind in ("velocity", "sensitivity"):
+        found = planned(tmp_path, stations=stations, response=kind)[0].omissions
+        assert [word in one.reason for one in found] == [True] * bool(word)
