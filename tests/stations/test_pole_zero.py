@@ -101,11 +101,13 @@ def test_a_constant_that_contradicts_the_comments_is_reported(tmp_path):
     assert "CONSTANT is 2 times" in read_metadata(tmp_path / "pz").omissions[0].reason
 
 
-def test_sound_real_responses_are_not_doubted(data):
+def test_of_real_responses_only_one_with_a_wrong_normalisation_is_doubted(data):
     names = ["IU_ANMO_BH.xml", "BW_GR_misc.xml", "G_CAN__LHZ.xml", "IU_ULN_00_LH1.xml"]
-    for path in [
-        data / "undervolc/stations.xml",
-        *(data / "formats/stationxml" / n for n in names),
-    ]:
-        for seed_id, own in read_metadata(path).channels.items():
-            assert not any(map(disagreement, own)), seed_id
+    paths = [data / "undervolc/stations.xml", *(data / "formats/stationxml" / n for n in names)]
+    channels = {n: own for path in paths for n, own in read_metadata(path).channels.items()}
+    doubted = [seed_id for seed_id, own in channels.items() if any(map(disagreement, own))]
+    assert doubted == ["IU.ANMO.00.BH1"]
+    sensor = obspy.read_inventory(paths[1]).get_response(doubted[0], "2014-01-01").get_paz()
+    s = 2j * np.pi * sensor.normalization_frequency
+    shape = np.prod(s - np.array(sensor.zeros)) / np.prod(s - np.array(sensor.poles))
+    assert abs(sensor.normalization_factor * shape) < 0.95
