@@ -30,6 +30,11 @@ RUN uv export --locked --quiet --no-dev --all-extras --no-emit-project --no-hash
     "jupyterhub==${JUPYTERHUB}" "dask-gateway==${DASK_GATEWAY}" "jupyterlab==4.*"
 
 FROM ${BASE_IMAGE} AS runtime
+# rasterio's wheel takes libexpat from the system, and the slim Python images have none.
+# hadolint ignore=DL3008
+RUN if command -v apt-get; then apt-get update \
+    && apt-get install -y --no-install-recommends libexpat1 \
+    && rm -rf /var/lib/apt/lists/*; fi
 RUN useradd --uid 1000 --user-group --create-home noisecloud \
     && install -d -o 1000 -g 1000 /project
 ENV PATH="/opt/noisecloud/bin:${PATH}" PYTHONUNBUFFERED=1 \
