@@ -22,6 +22,10 @@ NO_DATA = "no outside data"
 #: The programs that a test needs through a fixture.
 FIXTURES_NEED = {
     "browser": ("chromium or chromium-browser or chrome",),
+    "control_plane": (
+        *("bash", "etcd", "kube-apiserver", "kube-controller-manager", "kubectl", "helm"),
+        *("openssl", "setpriv"),
+    ),
     "s3_environment": ("bash", "weed", "curl", "setpriv"),
     "slurm_environment": ("bash", "munged", "slurmctld", "slurmd", "sbatch", "setpriv"),
 }

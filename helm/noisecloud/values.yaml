@@ -72,7 +72,7 @@ volume:
   storageClass: ""
   size: 100Gi
 
-# Further volumes for the run and the workers, such as an archive on NFS.
+# Further volumes for the run and the workers, such as the claim of an archive.
 extraVolumes: []
 extraVolumeMounts: []
 

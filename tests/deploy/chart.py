@@ -1,53 +1,87 @@
-"""Lints, renders and validates the Helm chart without a cluster."""
+"""Renders the Helm chart without a cluster."""
 
-import functools
 import json
+import re
+import subprocess
 from pathlib import Path
 
-import pytest
 import yaml
-from kubernetes_validate import utils as kube
-
-helm = pytest.importorskip("helm_python", reason="needs helm-python-sdk, which is for Linux only")
 
 ROOT = Path(__file__).resolve().parents[2]
 CHART = ROOT / "helm" / "noisecloud"
-NEWEST = kube.major_minor(kube.latest_version())
+BUCKET = 'store = "s3://results/a"\n[waveforms]\narchive = "s3://records/SDS"\n'
+NOTEBOOKS = {"podSelector": {"matchLabels": {"component": "singleuser-server"}}}
+ARCHIVE = {
+    "extraVolumes": [{"name": "sds", "persistentVolumeClaim": {"claimName": "sds"}}],
+    "extraVolumeMounts": [{"name": "sds", "mountPath": "/sds", "readOnly": True}],
+}
+OPTIONS = {
+    "defaults": {},
+    "nightly": {"run": {"schedule": "0 2 * * *", "timeZone": "Europe/Paris", "deadline": 2592000}},
+    "bucket and secret": {
+        "settings": BUCKET,
+        "volume": {"enabled": False},
+        "credentials": {"existingSecret": "123"},
+        "env": {"AWS_ENDPOINT_URL": "https://s3.example.org"},
+    },
+    "bucket and account": {
+        "settings": BUCKET,
+        "volume": {"shared": False, "storageClass": "fast", "size": "1Gi"},
+        "serviceAccount": {"annotations": {"eks.amazonaws.com/role-arn": "arn:aws:iam::1:role/a"}},
+    },
+    "existing volumes": {
+        "volume": {"existingClaim": "data"},
+        "serviceAccount": {"create": False},
+        "networkPolicy": {"enabled": False},
+        "user": {"uid": 1000680000, "fsGroup": None},
+        **ARCHIVE,
+    },
+    "large": {
+        "image": {"repository": "example.org:5000/a/b", "tag": "1.0", "pullSecrets": ["pull"]},
+        "worker": {
+            "replicas": 500,
+            "cpu": 0.9,
+            "memory": "7.5G",
+            "nodeSelector": {"pool": "spot"},
+            "tolerations": [{"key": "spot", "operator": "Exists"}],
+        },
+        "scheduler": {"cpu": "1500m", "affinity": {"nodeAffinity": {}}},
+        "networkPolicy": {"clients": [NOTEBOOKS]},
+        "podLabels": {"team": "true"},
+        "podAnnotations": {"note": "a: b"},
+    },
+}
 
 
-def render(values=None, *, name="test", folder=CHART, **options):
+class HelmError(Exception):
+    pass
+
+
+def helm(*arguments, values=None):
+    command = ["helm", *arguments, "--values", "-"]
+    text = json.dumps(values or {}, ensure_ascii=False)
+    done = subprocess.run(command, input=text, capture_output=True, encoding="utf-8")
+    if done.returncode:
+        raise HelmError(done.stdout + done.stderr)
+    return done.stdout
+
+
+def render(values=None, *, name="test"):
     """Return the resources, as `helm install` would send them."""
-    with helm.Chart.load(folder) as chart:
-        chart.validate_schema(values or {})
-        texts = chart.render(values or {}, name=name, namespace="default", **options)
-    return [
-        resource
-        for path, text in sorted(texts.items())
-        if not path.endswith("NOTES.txt")
-        for resource in yaml.load_all(text, yaml.CSafeLoader)
-        if resource is not None
-    ]
+    text = helm("template", name, CHART, values=values)
+    return list(filter(None, yaml.load_all(text, yaml.CSafeLoader)))
 
 
-def problems(values=None, *, version=NEWEST, folder=CHART):
-    """Return lint's warnings, and all unknown kinds, unknown fields and wrong types."""
-    report = helm.lint(folder, values or {}, strict=True, kube_version=f"v{version}.0")
-    found = [f"lint: {error}" for error in report.get("errors") or []]
-    resources = render(values, folder=folder)
-    found += filter(None, (_problem(json.dumps(one), version) for one in resources))
-    return found if resources else [*found, "the chart renders no resource"]
+def manual(page, language):
+    """Return the blocks of code in a page of the manual."""
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
 
 
-@functools.cache
-def _problem(text, version):
-    resource = json.loads(text)
-    try:
-        kube.validate(resource, version, strict=True)
-    except kube.ValidationError as error:
-        return f"{resource['kind']} {'.'.join(map(str, error.path))}: {error.message}"
-    except kube.SchemaNotFoundError as error:
-        return error.message
-    return None
+def expand(text, variables):
+    """Do what Kubernetes does to commands and variables: $$ is $, and $(NAME) is its value."""
+    return re.sub(
+        r"\$\$|\$\((\w+)\)", lambda it: variables.get(it[1], it[0]) if it[1] else "$", text
+    )
 
 
 def only(resources, kind):

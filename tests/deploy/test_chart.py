@@ -1,97 +1,49 @@
 import json
 import re
-import shutil
 import tomllib
 
 import pytest
 import yaml
+from kubernetes_validate import utils as schemas
 
 import noisecloud as nc
 from noisecloud.project.settings import load_project
 from noisecloud.store import lock
 from tests.deploy.chart import (
+    ARCHIVE,
+    BUCKET,
     CHART,
-    NEWEST,
-    ROOT,
+    NOTEBOOKS,
+    OPTIONS,
+    HelmError,
     containers,
+    expand,
     helm,
     only,
-    problems,
     render,
     templates,
 )
-from tests.deploy.pods import expand
 
-BUCKET = 'store = "s3://results/a"\n[waveforms]\narchive = "s3://records/SDS"\n'
-NOTEBOOKS = {"podSelector": {"matchLabels": {"component": "singleuser-server"}}}
-ARCHIVE = {
-    "extraVolumes": [{"name": "sds", "nfs": {"server": "nfs.example.org", "path": "/sds"}}],
-    "extraVolumeMounts": [{"name": "sds", "mountPath": "/sds", "readOnly": True}],
-}
-OPTIONS = {
-    "defaults": {},
-    "nightly": {"run": {"schedule": "0 2 * * *", "timeZone": "Europe/Paris", "deadline": 2592000}},
-    "bucket and secret": {
-        "settings": BUCKET,
-        "volume": {"enabled": False},
-        "credentials": {"existingSecret": "123"},
-        "env": {"AWS_ENDPOINT_URL": "https://s3.example.org"},
-    },
-    "bucket and account": {
-        "settings": BUCKET,
-        "volume": {"shared": False, "storageClass": "fast", "size": "1Gi"},
-        "serviceAccount": {"annotations": {"eks.amazonaws.com/role-arn": "arn:aws:iam::1:role/a"}},
-    },
-    "existing volumes": {
-        "volume": {"existingClaim": "data"},
-        "serviceAccount": {"create": False},
-        "networkPolicy": {"enabled": False},
-        "user": {"uid": 1000680000, "fsGroup": None},
-        **ARCHIVE,
-    },
-    "large": {
-        "image": {"repository": "example.org:5000/a/b", "tag": "1.0", "pullSecrets": ["pull"]},
-        "worker": {
-            "replicas": 500,
-            "cpu": 0.9,
-            "memory": "7.5G",
-            "nodeSelector": {"pool": "spot"},
-            "tolerations": [{"key": "spot", "operator": "Exists"}],
-        },
-        "scheduler": {"cpu": "1500m", "affinity": {"nodeAffinity": {}}},
-        "networkPolicy": {"clients": [NOTEBOOKS]},
-        "podLabels": {"team": "true"},
-        "podAnnotations": {"note": "a: b"},
-    },
-}
+pytestmark = pytest.mark.needs("helm")
 
 
 @pytest.mark.parametrize("name", OPTIONS)
-def test_the_chart_passes_lint_and_the_schemas(name):
-    assert problems(OPTIONS[name]) == []
+def test_the_chart_passes_lint(name):
+    assert "0 chart(s) failed" in helm("lint", "--strict", CHART, values=OPTIONS[name])
 
 
 def test_the_oldest_kubernetes_that_the_chart_claims_takes_it():
+    """The control plane of tests/services is newer, so this version's schemas stand in."""
     about = yaml.safe_load((CHART / "Chart.yaml").read_text())
     oldest = re.search(r"\d+\.\d+", about["kubeVersion"])[0]
-    assert oldest != NEWEST
-    assert problems(version=oldest) == problems(OPTIONS["nightly"], version=oldest) == []
+    resources = render()
+    for resource in [*resources, only(render(OPTIONS["nightly"]), "CronJob")]:
+        schemas.validate(resource, oldest, strict=True)
+    job = only(resources, "Job")
+    job["spec"]["backofLimit"] = 1
+    with pytest.raises(schemas.ValidationError):
+        schemas.validate(job, oldest, strict=True)
     assert about["appVersion"] == nc.__version__
-
-
-def test_the_check_notices_a_misspelt_field(tmp_path):
-    folder = shutil.copytree(CHART, tmp_path / "noisecloud")
-    path = folder / "templates" / "run.yaml"
-    path.write_text(path.read_text().replace("backoffLimit", "backofLimit"))
-    (problem,) = problems(folder=folder)
-    assert "backofLimit" in problem
-
-
-def test_the_manual_s_values_are_valid():
-    blocks = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/kubernetes.md").read_text(), re.S)
-    assert blocks
-    for block in blocks:
-        assert problems(yaml.safe_load(block)) == []
 
 
 @pytest.mark.parametrize("name", OPTIONS)
@@ -133,17 +85,12 @@ def test_runs_never_overlap_and_outlast_a_dead_lock():
     assert least > lock.SILENCE + lock.HEARTBEAT
 
 
-def test_an_upgrade_makes_a_new_job():
-    first, second = (only(render(revision=number), "Job")["metadata"] for number in (1, 2))
-    assert first["name"] != second["name"]
-
-
 def claims(resources):
     return {
         role: volume["persistentVolumeClaim"]["claimName"]
         for role, pod in templates(resources).items()
         for volume in pod["spec"]["volumes"]
-        if "persistentVolumeClaim" in volume
+        if "persistentVolumeClaim" in volume and volume["name"] == "project"
     }
 
 
@@ -261,5 +208,5 @@ def test_any_release_name_gives_valid_names_of_its_own():
     ],
 )
 def test_wrong_values_are_refused(values, words):
-    with pytest.raises(helm.HelmError, match=words):
+    with pytest.raises(HelmError, match=words):
         render(values)

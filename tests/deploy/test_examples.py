@@ -7,12 +7,14 @@ import subprocess
 import sys
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import get_args
 
 import pytest
 import yaml
 
 import noisecloud as nc
 from noisecloud.cluster import start as cluster
+from noisecloud.exchange.settings import ExportFormat
 from noisecloud.project.settings import load_project
 from tests.deploy.chart import CHART, ROOT
 from tests.project.sites import Site
@@ -32,6 +34,22 @@ def test_the_dockerfile_passes_hadolint():
     done = hadolint(DOCKERFILE)
     assert done.returncode == 0, done.stdout
     assert "DL3002" in hadolint(DOCKERFILE + "USER root\n").stdout
+
+
+@pytest.mark.needs("actionlint")
+def test_the_workflow_passes_actionlint():
+    def lint(text):
+        return subprocess.run(["actionlint", "-"], input=text, capture_output=True, text=True)
+
+    workflow = (ROOT / ".github" / "workflows" / "ci.yml").read_text()
+    done = lint(workflow)
+    assert done.returncode == 0, done.stdout
+    assert "runs-in" in lint(workflow.replace("runs-on", "runs-in")).stdout
+
+
+def test_the_image_s_check_has_every_export():
+    formats = re.findall(r"^check (\w+)", (DEPLOY / "check-image").read_text(), re.M)
+    assert set(formats) == set(get_args(ExportFormat))
 
 
 def test_the_build_gets_the_files_that_it_copies():
