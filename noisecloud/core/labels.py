@@ -52,6 +52,10 @@ class StationNames:
             for network, code in _readings(station):
                 self._stations.setdefault(code, []).append((network, station))
 
+    def may_fit(self, code: str) -> bool:
+        """Rule most codes out quickly, for a list of a million."""
+        return not code.isalnum() or plain(code) in self._stations
+
     def fitting(self, label: str, *, any_network: bool = False) -> list[str]:
         """Return the stations that `label` may mean. An empty network code fits every other."""
         found = [

@@ -43,9 +43,14 @@ def join_parts(cells: NamedCells, table: TableColumns) -> set[int]:
         whole = degrees % 1 == 0
         for part, position in _parts_of(axis, cells).items():
             if part == "hemisphere":
-                degrees = _signed(degrees, _sides(cells, position, axis), axis)
+                sides = _sides(cells, position, axis)
+                if any(sides):
+                    _refuse_empty((np.array(sides) == "") & (degrees > 0), cells, position, axis)
+                degrees = _signed(degrees, sides, axis)
             elif whole.any():
                 values, sides = _sixtieths(cells, position, axis)
+                if part == "minutes":
+                    _refuse_empty(np.isnan(values) & whole, cells, position, axis)
                 fraction += np.nan_to_num(abs(values)) / (60 if part == "minutes" else 3600)
                 # Within a degree of the equator, a spreadsheet keeps a sign only on the minutes.
                 degrees = np.where((degrees == 0) & (values < 0), -0.0, degrees)
@@ -55,6 +60,12 @@ def join_parts(cells: NamedCells, table: TableColumns) -> set[int]:
             used.add(position)
         table[axis] = degrees + np.copysign(fraction * whole, degrees)
     return used
+
+
+def _refuse_empty(empty: NDArray[np.bool_], cells: NamedCells, position: int, axis: str) -> None:
+    if empty.any():
+        where = cells.where(position)(int(empty.argmax()))
+        raise InputError(f"{where} has no value, so the {axis} is incomplete. Fill it in.")
 
 
 def _sixtieths(cells: NamedCells, position: int, axis: str) -> tuple[Array, list[str]]:

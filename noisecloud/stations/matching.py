@@ -211,7 +211,8 @@ class StationMatcher:
     def _foreign(self) -> dict[str, list[str]]:
         """For each of the data's stations, the names that fit it if networks are ignored."""
         found = defaultdict(list)
-        for name in dict.fromkeys([*self._sites, *self._records.others]):
+        others = (n for n in self._records.others if self._names.may_fit(n.rpartition(".")[2]))
+        for name in dict.fromkeys([*self._sites, *others]):
             for station in self._names.fitting(name, any_network=True):
                 found[station].append(name)
         return found

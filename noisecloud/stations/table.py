@@ -122,18 +122,27 @@ def _needed(whole: NamedCells, only: StationNames, records: RawMetadata) -> Name
         # Its station may have slipped into any column.
         if any(only.fitting(cell) for cell in cells if cell):
             raise InputError(message)
-    names = list(map(_name, whole.cells("network"), whole.cells("station")))
-    needed = {name: bool(name and only.fitting(name)) for name in dict.fromkeys(names)}
-    records.others += [station_of(name) for name, fits in needed.items() if name and not fits]
-    return whole.take([row for row, name in enumerate(names) if needed[name]])
+    networks, stations = whole.cells("network"), whole.cells("station")
+    if stations and not any(stations):
+        raise InputError(f"{whole.grid.name} has no code in its station column. Fill it in.")
+    rows = []
+    for row, (network, station) in enumerate(zip(networks, stations, strict=True)):
+        name = _name(network, station)
+        if station and only.may_fit(station) and only.fitting(name):
+            rows.append(row)
+        elif station and (not row or station != stations[row - 1] or network != networks[row - 1]):
+            records.others.append(name)
+    return whole.take(rows)
 
 
 def _name(network: str, station: str) -> str:
     """Return NET.STA, or the cell as it stands if there is no network or it has its own."""
-    if not (network and station) or station.startswith(f"{network}."):
-        return station
+    if "." not in station:
+        return f"{network.strip('.')}.{station}" if network else station
+    if not network or station.startswith(f"{network}."):
+        return station_of(station)
     # As in waveform files, a code cannot hold the dot that parts them.
-    return f"{network.strip('.')}.{station.replace('.', '_')}"
+    return f"{network}.{station.replace('.', '_')}"
 
 
 def _add_rows(

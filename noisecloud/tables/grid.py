@@ -118,7 +118,8 @@ def parse(source: Text, header: HeaderLine) -> CellGrid:
             if not plain or " " in joined:
                 cells = list(map(str.strip if plain else _clean, cells))
                 joined = "".join(cells)
-            if not joined.strip("-:=") or cells == titles or _COMMENT.match(cells[0]):
+            rule = not joined.strip("-:=")
+            if rule or cells == titles or (joined[0] in "#`" and _COMMENT.match(cells[0])):
                 continue
             if len(cells) != width or not plain:
                 if misfit := _misfit(cells, width, separator, f"{name}, line {first + number}"):

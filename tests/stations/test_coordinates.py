@@ -119,6 +119,8 @@ def test_columns_that_are_not_used_are_mentioned(read, text, true, word):
         ("sta,lat,lon\nA,55.7E,21.2S", "line 2, column 'lat'.*does not fit the latitude"),
         ("sta,lat,lon\nA,21 75 00,2", "below 60"),
         ("sta,lat,lat_min,lon\nA,21,75,2", "column 'lat_min'.*above 60"),
+        ("sta,lat,lat_min,lon\nA,21,n/a,2", "column 'lat_min' has no value"),
+        ("sta,lat,NS,lon\nA,21,S,2\nB,21,,2", "line 3, column 'NS' has no value"),
         ("sta,lat,NS,lon\nA,21,-1,2", "column 'NS'.*no hemisphere"),
         ("sta,lat (dms),lon (dms)\nA,21.1509,55.4236", "could be decimal degrees"),
         ("sta,x,y,zone\nA,5e5,418e4,33S\nB,5e5,418e4,34S", "latitude band S"),
