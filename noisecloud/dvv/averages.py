@@ -30,9 +30,10 @@ _AVERAGED = (
 )
 #: CPU seconds to average a byte of them.
 _SECONDS = 6e-8
-_COPIES = 4
-#: So many steps before it help to tell what the members of a step share.
-_POOLED = 15
+_COPIES = 5
+#: So many steps before it help to tell what the members of a step share, as far as they fit in
+#: so many bytes. A larger network has enough stations to tell it from fewer steps.
+_POOLED, _POOLED_BYTES = 15, 2**23
 
 
 def group_members(
@@ -72,13 +73,14 @@ def plan_means(
     names = [name for name in _AVERAGED if name in known.variables]
     inputs, time = [known.input(name) for name in names], known.steps({})
     step_bytes = sum(one.read().nbytes for one in inputs) // time.size
+    before = min(_POOLED, _POOLED_BYTES // step_bytes) * settings.shared_errors
     # A mean takes several arrays of the size of its values.
-    length = min(steps_per_job(time), fitting(job_bytes(memory), _COPIES * step_bytes))
+    room = max(job_bytes(memory) // _COPIES - before * step_bytes, 0)
+    length = min(steps_per_job(time), fitting(room, step_bytes))
     members, offsets = _members(known, groups), []
     if settings.align_zeros and settings.reference != "sliding":
         pairs = plan_offsets(pairs, members, references, settings)
         offsets = [pairs.layout.input(f"{whole}_offsets").read() for whole in members]
-    before = _POOLED * settings.shared_errors
     margin = before * int(np.diff(time).min(initial=2**56))
     twice = _mirrored(known) & (len(axes.signs) == 2 or settings.sides == "symmetric")
     averager = _Averager(names, members, twice, margin, settings, axes)

@@ -16,7 +16,7 @@ from noisecloud.dvv.settings import DvvSettings
 #: About so many values are fitted at once. The offsets must not depend on a worker's memory.
 _VALUES = 2**20
 #: CPU seconds and bytes to fit one of them.
-_SECONDS, _BYTES = 2e-6, 60
+_SECONDS, _BYTES = 1.2e-6, 45
 #: Among several references, a pair with this share of the first has its zero.
 _ENOUGH = 0.75
 
@@ -39,7 +39,7 @@ def plan_offsets(
         steps = inside if inside.size else steps[:1]
     inputs = [known.input(name) for name in ("dvv", "dvv_error", "flag")]
     shape = (known.sizes["pair"], known.sizes["component"])
-    length = int(np.clip(_VALUES // np.prod(shape), 16, 2**14))
+    length = int(np.clip(_VALUES // np.prod(shape), 4, 2**14))
     nbytes = 32 * sum(one.trace.size for one in members.values())
 
     calls = []

@@ -2,12 +2,14 @@
 
 import itertools
 
+import dask.array
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import noisecloud as nc
+from noisecloud.compute.memory import needed
 from noisecloud.core.times import DAY
 from noisecloud.dvv import stage, zeros
 from noisecloud.dvv.means import MeanFlag, weighted_means
@@ -197,3 +199,13 @@ def test_one_value_among_many_that_fail_flags_the_mean(cube):
     ccf[1:, 0, 20] = noise(ccf[1:, 0, 20].shape, seed=5)
     result = nc.measure_dvv(cube.assign(ccf=cube.ccf.copy(data=ccf)), **KEYS)
     assert np.flatnonzero(result.network_flag == MeanFlag.FEW_MEMBERS).tolist() == [20]
+
+
+def test_the_means_of_half_a_million_traces_fit_a_small_worker():
+    pairs = [(f"S{a}", f"S{b}") for a, b in itertools.combinations(range(330), 2)]
+    components = ["".join(both) for both in itertools.product("ENZ", repeat=2)]
+    ccf = dask.array.zeros((len(pairs), 9, 20, LAG.size), dtype=np.float32, chunks=-1)
+    time = pd.date_range("2020-01-01", periods=20)
+    cube = nc.make_cube(ccf, pair=pairs, component=components, time=time, lag=LAG)
+    plan = stage.plan(cube, DvvSettings(**KEYS), 10**9)
+    assert max(needed(plan.needs), needed(plan.previous.needs)) <= 10**9
