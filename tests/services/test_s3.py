@@ -89,4 +89,5 @@ def test_in_a_bucket_readers_find_the_old_result_or_the_new(tmp_path, s3, monkey
     assert not new.identical(old)
     assert all(one.identical(old) or one.identical(new) for one in seen)
     assert seen[0].identical(old)
-    assert not s3.find(f"{store}/ledger/dvv/main/next.draft")
+    # This server keeps empty folders.
+    assert not [path for path in s3.find(store) if "next.draft/" in path]
