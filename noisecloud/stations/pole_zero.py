@@ -55,8 +55,10 @@ _COMMENT = re.compile(
 )
 _DAY = r"\d{4}\.\d{3}(?:\.\d\d){3}"
 _NAMES = (
-    r"SAC_PZs_(?P<network>[^_]*)_(?P<station>[^_]+)_(?P<channel>[^_.]{3})(?:_(?P<location>__|[^_.]*))?"
-    rf"(?:_(?P<start>{_DAY})[.\d]*(?:_(?P<end>{_DAY})[.\d]*)?)?",
+    r"SAC_PZs_(?P<network>[^_]*)_(?P<station>[^_]+)_(?P<channel>[^_.]{3})"
+    r"(?:_(?P<location>__?|[^_.]*))?"
+    # rdseed writes an open end as 99999.9999.24.60.60.
+    rf"(?:_(?P<start>{_DAY})[.\d]*(?:_(?P<end>{_DAY})?[.\d]*)?)?",
     r"(?:SAC_?PZs?[._])?(?P<network>\w{0,2})\.(?P<station>\w+)\.(?:(?P<location>[\w-]{0,2})\.)?"
     r"(?P<channel>\w{3})",
 )
@@ -169,7 +171,7 @@ def _dip(block: _PoleZeroBlock) -> float | None:
 def _epoch(block: _PoleZeroBlock, name: str) -> RawMetadata:
     fields = block.fields
     network, station = fields.get("network", ""), fields["station"].replace(".", "_")
-    location = location_code(fields.get("location", ANY))
+    location = location_code(fields.get("location", ANY)).strip("_")
     seed_id = ".".join([network, station, location, fields["channel"]])
     if not block.constant:
         raise InputError(f"{name} has no CONSTANT for {seed_id}. Fetch the pole-zero file again.")

@@ -25,6 +25,7 @@ def epochs(folder, name, text, seed_id="XX.A.00.HHZ"):
     ("name", "text"),
     [
         ("SAC_PZs_XX_A_HHZ_00_2020.001.00.00.00.0000_2599.365.23.59.59.99999", BODY),
+        ("SAC_PZs_XX_A_HHZ__2020.001.00.00.00.0000_99999.9999.24.60.60.99999", BODY),
         ("SAC_PZs_XX_A_HHZ", BODY.lower().replace("\n", "\r\n")),
         ("SACPZ.XX.A.00.HHZ", f"CONSTANT 2.0D+08\n{POLES}ZEROS 3\n0 0\n"),
         ("XX.A.00.HHZ.pz", f"\ufeff# by hand\n{BODY}"),
