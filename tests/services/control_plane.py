@@ -67,10 +67,8 @@ class ControlPlane:
         return str(path)
 
 
-def until(condition, seconds=200):
-    """Wait until `condition` returns something true, and return that."""
-    deadline = time.monotonic() + seconds
+def until(condition):
+    """Wait until `condition` returns something true, and return that. pytest has the time limit."""
     while not (found := condition()):
-        assert time.monotonic() < deadline, "out of time"
         time.sleep(0.25)
     return found
