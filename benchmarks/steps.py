@@ -64,7 +64,7 @@ def storing():
         layout = Layout(variables={"day": variable}, bare_sizes={"sample": DAY.size})
         apply(layout, fingerprints(layout), Ledger(store, "test"))
         yield "write", fastest(partial(write_region, store, "test", "day", variable, {}, DAY))
-        yield "read", fastest(lambda: open_array(store, "test/day")[:])
+        yield "read", fastest(lambda: open_array(store, "test", "test/day")[(slice(None),)])
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ _PUBLIC = {
     "project.report": ["write_report"],
     "project.run": ["run"],
     "project.status": ["status"],
+    "project.verify": ["verify"],
     "sources.bias": ["measure_source_bias"],
     "sources.inversion": ["invert_sources"],
     "sources.modelling": ["model_correlations"],

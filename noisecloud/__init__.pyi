@@ -15,6 +15,7 @@ from . import plot as plot
 from .project.run import run as run
 from .store.saving import save as save
 from .project.status import status as status
+from .project.verify import verify as verify
 from .demo.write import write_demo as write_demo
 from .project.report import write_report as write_report
 def checkerboard_test(stations:Any, *, velocity:Any, mean_free_path:Any, kernel:Any='directional',

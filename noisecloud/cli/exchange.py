@@ -128,10 +128,12 @@ def export(
 ) -> None:
     """Write a stored group as CSV, MSNoise's DTT files, SAC, miniSEED, GeoTIFF or NetCDF."""
     from noisecloud.exchange import exporting
+    from noisecloud.project.staleness import warn_if_stale
     from noisecloud.store.reading import open_dataset
 
     store, options = _store_of(project)
     dataset = open_dataset(store, group, storage_options=options)
+    warn_if_stale(project, group)
     exporting.export(
         dataset, out, format=format, variables=variable or None, crs=crs, overwrite=overwrite
     )

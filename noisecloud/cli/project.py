@@ -1,4 +1,4 @@
-"""The commands that work on a project: run, status and report."""
+"""The commands that work on a project: run, status, verify and report."""
 
 import json
 from pathlib import Path
@@ -66,11 +66,30 @@ def status(
         sizes = ", ".join(f"{dim} {size:,}" for dim, size in group["sizes"].items())
         span = f"{group['start']} to {group['end']}" if group["start"] else ""
         lines.append(f"{name}: " + "; ".join(filter(None, [group["state"], sizes, span])))
+        lines += [f"  stale: {group['stale']}"] * bool(group["stale"])
         lines += [f"  {group['usable']}"] if group["usable"] else []
         own = [Omission(**one) for one in group["left_out"]]
         lines += [f"  {line}" for line in summarize(one for one in own if one.kind != ADVICE)]
         every += own
     typer.echo(console.printable("\n".join(lines + advice_lines(every))))
+
+
+def verify(
+    project: ProjectPath = Path(),
+    deep: Annotated[
+        bool, typer.Option("--deep", help="Read every object, on the workers.")
+    ] = False,
+    workers: Annotated[int | None, typer.Option(min=1, help="The most workers to use.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")] = False,
+) -> None:
+    """Check the store against its ledger, and strike out what is bad. Exit with 1 if any is."""
+    from noisecloud.project.verify import describe, verify
+
+    with console.progress() as progress:
+        found = verify(project, deep=deep, workers=workers, progress=progress)
+    typer.echo(json.dumps(found, indent=1) if as_json else console.printable(describe(found)))
+    if found["damaged"]:
+        raise typer.Exit(1)
 
 
 def report(project: ProjectPath = Path()) -> None:

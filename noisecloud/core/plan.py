@@ -234,13 +234,17 @@ def is_work(arg: Any) -> bool:
 
 
 class Outcome(NamedTuple):
-    """A job's values by variable. `amount` measures its data, and is 0 where it found none."""
+    """A job's values by variable. `amount` measures its data, and is 0 where it found none.
+
+    receipts: of the objects in a store that hold the values, once they are written.
+    """
 
     values: Mapping[str, np.ndarray]
     amount: float = 1
     notes: Notes = {}  # noqa: RUF012
     #: The counts of its flags, for the ledger. None are given where the stored ones still hold.
     flags: FlagCounts = {}  # noqa: RUF012
+    receipts: Mapping[str, Any] = {}
 
 
 class Prepared(NamedTuple):

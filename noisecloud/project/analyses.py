@@ -85,8 +85,23 @@ class AnalysisTable:
 
     def version(self, heads: Mapping[str, Mapping[str, Any]]) -> str:
         """Return the fingerprint of the whole result, from the `heads` of its inputs' ledgers."""
-        inputs = (heads[group] for group in self.inputs)
-        return self._fingerprint([head.get("version", "") + _made(head) for head in inputs])
+        return self._fingerprint([_version(heads[group]) for group in self.inputs])
+
+    def is_current(self, head: Mapping[str, Any], heads: Mapping[str, Mapping[str, Any]]) -> bool:
+        """Return whether the result of `head` is whole, and made from these settings and inputs."""
+        return head.get("version") == self.version(heads) and not head.get("damaged")
+
+    def made_from(self, heads: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+        """Return the parts of `version` one by one, so that `status` can say which has changed."""
+        values = plain(self.settings)
+        return {
+            "settings": {
+                key: fingerprint(values.get(key), list(file_fingerprints(one)))
+                for key, one in self.settings
+            },
+            "inputs": {group: _version(heads[group]) for group in self.inputs},
+            "noisecloud": __version__,
+        }
 
     def update(
         self,
@@ -107,10 +122,14 @@ class AnalysisTable:
             labels.append((timeless(labelled), opened[group].attrs))
             parts = heads[group].get("timeline") or [[*ALWAYS, heads[group]["version"]]]
             timeline += [[first, last, held + _made(heads[group])] for first, last, held in parts]
-        head = {"version": self.version(heads)}
+        head = {"version": self.version(heads), "made_from": self.made_from(heads)}
         basis = self._fingerprint(labels, without=self.analysis.growing)
         return ResultUpdate(plan, ledger, timeline, basis, head)
 
 
 def _made(head: Mapping[str, Any]) -> str:
     return head.get("generation") or ""
+
+
+def _version(head: Mapping[str, Any]) -> str:
+    return head.get("version", "") + _made(head)

@@ -12,7 +12,7 @@ from noisecloud.correlation import stage as correlation
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.spectra import stage as spectra
 from noisecloud.spectra.settings import SpectraSettings
-from noisecloud.store import frozen
+from noisecloud.store import frozen, losses
 from noisecloud.store.arrays import read_waveforms
 from noisecloud.store.ledger import UNKEPT, Ledger
 from noisecloud.store.updates import BlockUpdate
@@ -51,13 +51,26 @@ def waveform_update(
     update = BlockUpdate(plan, ledger, made_with, files)
     if present and (update.round.stale or not keep):
         runner.require(*probe)
-    entries = update.round.fingerprints
+    entries = dict(update.round.fingerprints)
     for block, page in ledger.pages.items():
         entries[block] = {name: one[0] for name, one in page["done"].items()} | entries.get(
             block, {}
         )
+        for station, mark in page.get("mended", {}).items():
+            entries[block][station] = _marked(
+                entries[block][station], mark, plan.head["axes"]["channel"]
+            )
     read = partial(read_waveforms, ledger.store) if keep else None
-    return update, PlannedWaveforms(archive, plan, entries, read)
+    ruined = {(station, block) for block, station in losses.beyond_repair(update.round)}
+    return update, PlannedWaveforms(archive, plan, entries, read, ruined)
+
+
+def _marked(entry: Any, mark: str, channels: list[str]) -> Any:
+    """Return a block's fingerprints, changed so that all that read it while it was bad is stale."""
+    if isinstance(entry, list):
+        return [_marked(entry[0], mark, channels), entry[1]]
+    entry = dict.fromkeys(channels, "") if entry is None else entry
+    return {channel: one + mark for channel, one in entry.items()}
 
 
 def _has_files(archive: ArchiveFiles) -> bool:

@@ -89,9 +89,7 @@ class _Forecast:
     def _add(self, table: AnalysisTable) -> None:
         heads: dict[str, Any] = {g: Ledger(self.scope.store, g).head for g in table.inputs}
         changing = {group: self._coming[group] for group in table.inputs if group in self._coming}
-        if not changing and self.scope.ledger(table.group).head.get("version") == table.version(
-            heads
-        ):
+        if not changing and table.is_current(self.scope.ledger(table.group).head, heads):
             return
         stand_ins = {}
         for group, coming in changing.items():

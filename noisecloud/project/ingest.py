@@ -9,6 +9,7 @@ import xarray as xr
 from noisecloud.core.omissions import warn
 from noisecloud.core.settings import takes
 from noisecloud.project.blocks import waveform_update
+from noisecloud.store.audit import mend
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.location import Store
 from noisecloud.store.reading import open_group
@@ -33,6 +34,7 @@ def ingest(
     store_options: fsspec's options for the store; `storage_options` are the archive's.
     """
     with writing(Store(store, store_options)) as writer:
+        mend(writer.store, {"waveforms": True}, [] if overwrite else ["waveforms"])
         ledger = Ledger(writer.store, "waveforms", afresh=overwrite)
         writer.update([waveform_update(settings, ledger, writer.runner)[0]])
         warn(ledger.omissions())

@@ -71,6 +71,14 @@ class Scope:
         ledger = Ledger(self.store, name, afresh=True, aim=fingerprint(aim))
         return ledger.interrupted() or ledger
 
+    @property
+    def tables(self) -> dict[str, bool]:
+        """The groups that the project makes or reads, and whether it makes each block by block."""
+        project = self.project
+        read = {group: False for table in project.analyses.values() for group in table.inputs}
+        made = {group: group not in project.analyses for group in project.groups}
+        return made | {group: False for group in read if group not in made}
+
     def check(self) -> None:
         """Refuse changed settings and missing cubes, before the archive is touched."""
         project = self.project
@@ -128,6 +136,8 @@ def plan_blocks(scope: Scope, runner: Runner, *, quick: bool = False) -> list[li
     ]
     if project.spectra and "spectra" in scope.chosen:
         later.append(spectra_update(project.spectra, scope.ledger("spectra"), *shared))
+    for update in later:
+        update.source = first.ledger
     for update in (first, *later):
         if update.round.cost.tasks:
             check_memory(update.ledger.group, update.plan.needs, runner.memory + runner.spare)

@@ -95,9 +95,9 @@ class _Builder:
             self.page.warnings.append(f"{group} failed in the last run. Its log gives the cause.")
         elif partial:
             self.page.warnings.append(f"{group} is not up to date: its run has not finished.")
-        elif state != "complete":
+        elif state not in ("complete", "damaged"):
             self.page.warnings.append(f"{group} is {state}. noisecloud run computes it.")
-        return not failed and (partial or state == "complete")
+        return not failed and (partial or state in ("complete", "damaged"))
 
     @contextlib.contextmanager
     def guarded(self, what: str) -> Iterator[None]:
@@ -132,14 +132,11 @@ class _Builder:
     def build(self) -> Page:
         """Return the page."""
         ledger = next((Ledger(self.store, name) for name in _RECORDS if name in self.groups), None)
-        if ledger:
-            given = self.project.waveforms
-            assert given
-            values = (
-                plain({key: getattr(given, key) for key in sorted(LOCATING)})
-                | ledger.head["settings"]
-            )
-            self.page.settings["waveforms"] = record.settings_of(values, self.scrub)
+        if ledger and (given := self.project.waveforms):
+            with self.guarded("waveforms"):
+                values = plain({key: getattr(given, key) for key in sorted(LOCATING)})
+                values |= ledger.head["settings"]
+                self.page.settings["waveforms"] = record.settings_of(values, self.scrub)
         spectra = self.opened("spectra", StoredGroup.open)
         cubes = self.opened("correlations", StoredGroup.open)
         results = self.opened("dvv", lambda *at: changes.with_mean_loaded(open_group(*at)))
@@ -163,6 +160,10 @@ class _Builder:
             self.add("Stations", "", stations.from_ledger, ledger)
         elif cubes:
             self.add("Stations", "", stations.from_cubes, cubes)
+        for group, about in self.groups.items():
+            named = any(warning.startswith(f"{group} ") for warning in self.page.warnings)
+            if about["state"] == "damaged" and not named:
+                self.page.warnings.append(f"{group} is damaged. noisecloud verify says where.")
         return self.page
 
     def changes(self, results: Mapping[str, xr.Dataset]) -> None:

@@ -1,5 +1,6 @@
 """`run`: bring everything in a project up to date."""
 
+import contextlib
 import logging
 import os
 import time
@@ -12,8 +13,11 @@ from noisecloud.core.omissions import warn
 from noisecloud.project.analyses import AnalysisTable
 from noisecloud.project.planning import Scope, plan_analysis, plan_blocks
 from noisecloud.project.remedies import usable
-from noisecloud.project.settings import Project, load_project
-from noisecloud.store.ledger import Ledger
+from noisecloud.project.settings import Project, load_project, with_workers
+from noisecloud.project.staleness import way_out
+from noisecloud.store.audit import by_group, looks_damaged, mend
+from noisecloud.store.ledger import UNKEPT, Ledger
+from noisecloud.store.objects import DamageError
 from noisecloud.store.writer import Writer, writing
 
 log = logging.getLogger(__name__)
@@ -39,11 +43,15 @@ def run(
     scope = scope_of(project, workers, only, overwrite)
     failures: list[NoisecloudError] = []
     scope.store.exists()
-    scope.check()
+    # A ledger that is damaged or lost is mended first, which needs the lock.
+    checked = _is_checked(scope)
     workers_of = cluster.start(scope.project.cluster, scope.project.folder, progress)
     # The workers are stopped before the lock is released.
     with writing(scope.store) as writer, workers_of as runner:
         writer.use(runner)
+        mend(scope.store, scope.tables, {*scope.tables, UNKEPT} - set(scope.overwrite))
+        if not checked:
+            scope.check()
         failed = _run_blocks(scope, writer, failures)
         for group, table in scope.project.analyses.items():
             if group not in scope.chosen:
@@ -70,6 +78,19 @@ def run(
         raise kind("\n".join(map(str, failures)))
 
 
+def _is_checked(scope: Scope) -> bool:
+    """Refuse a wrong project before the store is touched, unless damage may be the cause."""
+    with contextlib.suppress(DamageError):
+        try:
+            scope.check()
+            return True
+        except InputError:
+            listing = by_group(scope.store.sizes("")).items()
+            if not any(looks_damaged(Ledger(scope.store, name), own) for name, own in listing):
+                raise
+    return False
+
+
 def scope_of(
     project: str | os.PathLike[str] | Project,
     workers: int | None,
@@ -78,9 +99,7 @@ def scope_of(
 ) -> Scope:
     """Read and check a run's arguments."""
     project = project if isinstance(project, Project) else load_project(project)
-    if workers is not None:
-        given = project.cluster.model_dump(exclude_unset=True) | {"workers": workers}
-        project.cluster = project.cluster.read(given, where="run", folder=project.folder)
+    with_workers(project, workers, "run")
     only, overwrite = ([one] if isinstance(one, str) else one or () for one in (only, overwrite))
     return Scope.of(project, only, overwrite)
 
@@ -112,9 +131,12 @@ def _run_analysis(table: AnalysisTable, scope: Scope, writer: Writer) -> None:
     for group, head in heads.items():
         if head.get("state") != "complete":
             raise InputError(f"{group} is not complete. Run that stage first.")
-    if scope.ledger(table.group).head.get("version") == table.version(heads):
+    if table.is_current(scope.ledger(table.group).head, heads):
         log.info("%s: up to date", table.group)
         return
+    for group, head in heads.items():
+        if head.get("damaged"):
+            raise DamageError(f"{group} is damaged. {way_out(group, scope.project.groups)}")
     started = time.monotonic()
     writer.update([plan_analysis(table, scope, writer.runner, heads, {})])
     warn(Ledger(writer.store, table.group).omissions(), f"{table.group}: ")

@@ -74,6 +74,13 @@ class Project:
         return [*(name for name in single if single[name]), *self.correlations, *self.analyses]
 
 
+def with_workers(project: Project, workers: int | None, where: str) -> None:
+    """Put the number of workers that a command was given in place of that in `[cluster]`."""
+    if workers is not None:
+        given = project.cluster.model_dump(exclude_unset=True) | {"workers": workers}
+        project.cluster = project.cluster.read(given, where=where, folder=project.folder)
+
+
 def load_project(path: str | os.PathLike[str] = ".") -> Project:
     """Read a settings file, or the one in a folder; report all its mistakes at once."""
     path = Path(os.path.abspath(path))

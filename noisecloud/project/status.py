@@ -6,33 +6,50 @@ from typing import Any
 from noisecloud.core.times import iso
 from noisecloud.project.remedies import usable
 from noisecloud.project.settings import Project, load_project
-from noisecloud.store.ledger import UNKEPT, Ledger, groups
+from noisecloud.project.staleness import Staleness
+from noisecloud.store.audit import by_group, looks_damaged
+from noisecloud.store.ledger import UNKEPT, Ledger
 from noisecloud.store.location import Store
 from noisecloud.store.lock import holder
+from noisecloud.store.objects import DamageError
 
 _STATES = {"complete": "complete", "partial": "incomplete"}
 
 
 def status(project: str | os.PathLike[str] | Project = ".") -> dict[str, Any]:
-    """Return what `noisecloud status --json` prints. It reads the store's ledger alone.
+    """Return what `noisecloud status --json` prints. It reads the ledger, and lists the store.
 
     store: its address. running: who holds the lock, or None.
-    groups: for each table and each stored group, its `state` ("complete", "incomplete" or
-        "missing"), `sizes`, `start`, `end`, `blocks` done, and `left_out`: a list with the `kind`,
-        `subject`, `reason`, `time` and `number` of all that was left out. Entries of the kind
-        "choice" are the advice. `flags` counts an analysis's `values` with data, the `usable` ones
-        and the `reasons`, and `usable` says that in a line.
+    groups: for each table and each stored group, its `state` ("complete", "incomplete",
+        "damaged" or "missing"), `stale`: why the project would now make something else, or None,
+        `sizes`, `start`, `end`, `blocks` done, and `left_out`: a list with the `kind`, `subject`,
+        `reason`, `time` and `number` of all that was left out. Entries of the kind "choice" are
+        the advice. `flags` counts an analysis's `values` with data, the `usable` ones and the
+        `reasons`, and `usable` says that in a line.
     """
     project = project if isinstance(project, Project) else load_project(project)
     store = Store(project.store, project.storage_options)
     exists = store.exists()
-    stored = groups(store) if exists else []
+    running = holder(store) if exists else None
+    listing = by_group(store.sizes("")) if exists else {}
+    stored = [name for name in sorted(listing) if Ledger(store, name).head_key in listing[name]]
     wanted = [name if project.keep or name != "waveforms" else UNKEPT for name in project.groups]
-    return {
-        "store": store.name,
-        "running": holder(store) if exists else None,
-        "groups": {name: _describe(Ledger(store, name)) for name in dict.fromkeys(wanted + stored)},
-    }
+    found = {}
+    for name in dict.fromkeys(wanted + stored):
+        ledger = Ledger(store, name)
+        try:
+            found[name] = _describe(ledger)
+            # A run changes the listing before the ledger.
+            damaged = ledger.head.get("damaged") or (
+                not running and looks_damaged(ledger, listing.get(name, {}))
+            )
+        except DamageError:
+            found[name], damaged = _describe(Ledger(store, name, afresh=True)), True
+        found[name] |= {"state": "damaged"} if damaged else {}
+    staleness = Staleness(project, store, [n for n in found if found[n]["state"] == "damaged"])
+    for name, about in found.items():
+        about["stale"] = staleness.reason(name)
+    return {"store": store.name, "running": running, "groups": found}
 
 
 def _describe(ledger: Ledger) -> dict[str, Any]:

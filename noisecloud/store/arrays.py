@@ -11,6 +11,7 @@ from noisecloud.core.fingerprints import fingerprint
 from noisecloud.core.plan import Labelled, Layout, Region, Variable, dims_of, regions
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.location import LEDGER, Store, zarr_files
+from noisecloud.store.objects import Receipts, receipt_of
 
 _TIME_UNITS = {
     "M": {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"},
@@ -23,22 +24,19 @@ def path_of(group: str, name: str, variable: Variable) -> str:
     return f"{LEDGER}/{group}/arrays/{name}" if variable.hidden else f"{group}/{name}"
 
 
-def open_array(store: Store, path: str, *, writable: bool = False) -> Any:
-    """Open an array. Writes skip Zarr's slow search for chunks that hold only the fill value."""
-    import zarr
+def open_array(store: Store, group: str, path: str, receipts: Receipts | None = None) -> Any:
+    """Return an array to read, which names a bad object, or one that lacks its receipt."""
+    from noisecloud.store.wrappers import CheckedArray
 
-    array = zarr.open_array(
-        store.zarr(read_only=not writable), path=path, mode="r+" if writable else "r", zarr_format=3
-    )
-    return array.with_config({"write_empty_chunks": True}) if writable else array
+    return CheckedArray(store, group, path, receipts)
 
 
 def read_waveforms(
     store: Store, station: int, channels: Mapping[str, int], block: int
 ) -> tuple[dict[str, np.ndarray], tuple[()]]:
     """Return a stored block's samples by channel, and no notes; the arguments are its rows."""
-    array = open_array(store, "waveforms/waveform")
-    return {name: array[station, row, block] for name, row in channels.items()}, ()
+    array = open_array(store, "waveforms", "waveforms/waveform")
+    return {name: array[station, row, block, :] for name, row in channels.items()}, ()
 
 
 def index_of(variable: Variable, region: Region) -> tuple[slice, ...]:
@@ -48,10 +46,16 @@ def index_of(variable: Variable, region: Region) -> tuple[slice, ...]:
 
 def write_region(
     store: Store, group: str, name: str, variable: Variable, region: Region, values: np.ndarray
-) -> None:
-    """Write a job's values of one variable. It is safe to repeat."""
-    path = path_of(group, name, variable)
-    array = open_array(store, path, writable=True)
+) -> Receipts:
+    """Write a job's values of one variable, and return the receipts. It is safe to repeat."""
+    import zarr
+
+    from noisecloud.store.wrappers import Recording
+
+    path, target = path_of(group, name, variable), Recording(store.zarr())
+    array = zarr.open_array(target, path=path, mode="r+", zarr_format=3)
+    # This skips Zarr's slow search for chunks that hold only the fill value.
+    array = array.with_config({"write_empty_chunks": True})
     index, unit = index_of(variable, region), array.shards or array.chunks
     spans = [range(size)[at] for at, size in zip(index, array.shape, strict=True)]
     # Two writers in one stored object would silently lose data.
@@ -63,16 +67,18 @@ def write_region(
             )
     if not variable.sparse:
         array[index] = values
-        return
+        return target.receipts
     sizes, lengths = (dict(zip(variable.dims, one, strict=True)) for one in (values.shape, unit))
     for inside in regions(sizes, lengths):
         part = values[tuple(inside.values())]
         at = [span[run] for span, run in zip(spans, inside.values(), strict=True)]
         if np.isnan(part.flat[0]) and np.isnan(part).all():
             chunk = tuple(span.start // length for span, length in zip(at, unit, strict=True))
-            store.delete(f"{path}/{array.metadata.encode_chunk_key(chunk)}")
+            store.delete(key := f"{path}/{array.metadata.encode_chunk_key(chunk)}")
+            target.receipts[key] = None
         else:
             array[tuple(slice(span.start, span.stop) for span in at)] = part
+    return target.receipts
 
 
 def fingerprints(layout: Layout) -> dict[str, str]:
@@ -96,7 +102,9 @@ def apply(layout: Layout, wanted: Mapping[str, str], ledger: Ledger) -> None:
 
     store, group, stored = ledger.view, ledger.group, ledger.head.get("arrays", {})
     changed = [name for name in wanted if stored.get(name) != wanted[name]]
-    ledger.note(arrays=stored | dict.fromkeys(changed, "changing"))
+    lost = {name for name in changed if stored.get(name) == "lost"}
+    ledger.note(arrays=stored | dict.fromkeys(set(changed) - lost, "changing"))
+    receipts = dict(ledger.head.get("objects", {}))
     ledger.store.make_parents(group)
     for name in changed:
         path = f"{group}/{name}".rstrip("/")
@@ -109,10 +117,13 @@ def apply(layout: Layout, wanted: Mapping[str, str], ledger: Ledger) -> None:
             files = _small_array((dims, values, _with_coords(attrs, layout)))
         else:
             path = path_of(group, name, layout.variables[name])
-            files = _large_array(layout, name, store.read(f"{path}/zarr.json"))
+            node = None if name in lost else store.read(f"{path}/zarr.json")
+            files = _large_array(layout, name, node, checksums=not ledger.head.get("unchecked"))
         for key, content in files.items():
             store.write(f"{path}/{key}", content)
-    ledger.note(arrays={**stored, **wanted})
+            store.changed([f"{path}/{key}"])
+            receipts[f"{path}/{key}"] = receipt_of(content)
+    ledger.note(arrays={**stored, **wanted}, objects=receipts)
 
 
 def _with_coords(attrs: Mapping[str, Any], layout: Layout) -> dict[str, Any]:
@@ -123,6 +134,7 @@ def _with_coords(attrs: Mapping[str, Any], layout: Layout) -> dict[str, Any]:
 
 def _small_array(item: Labelled) -> dict[str, bytes]:
     import zarr
+    from zarr.codecs import Crc32cCodec, ZstdCodec
 
     values, attrs = np.asarray(item[1]), dict(item[2])
     if (kind := values.dtype.kind) in _TIME_UNITS:
@@ -134,6 +146,7 @@ def _small_array(item: Labelled) -> dict[str, bytes]:
             shape=values.shape,
             chunks=tuple(max(size, 1) for size in values.shape),
             dtype=str if kind in "OUST" else values.dtype,
+            compressors=(ZstdCodec(), Crc32cCodec()),
             dimension_names=dims_of(item),
             attributes=attrs,
             config={"write_empty_chunks": True},
@@ -143,10 +156,15 @@ def _small_array(item: Labelled) -> dict[str, bytes]:
     return zarr_files(create)
 
 
-def _large_array(layout: Layout, name: str, node: bytes | None) -> dict[str, bytes]:
-    """Return the description of an array for jobs to fill, or its stored `node` grown."""
+def _large_array(
+    layout: Layout, name: str, node: bytes | None, *, checksums: bool
+) -> dict[str, bytes]:
+    """Return the description of an array for jobs to fill, or its stored `node` grown.
+
+    checksums: False describes an older array, with no checksums and each shard's index last.
+    """
     import zarr
-    from zarr.codecs import BloscCodec
+    from zarr.codecs import BloscCodec, Crc32cCodec
 
     variable, shape = layout.variables[name], layout.shape(name)
     attrs = _with_coords(variable.attrs, layout)
@@ -157,14 +175,17 @@ def _large_array(layout: Layout, name: str, node: bytes | None) -> dict[str, byt
     unit = {dim: variable.unit.get(dim, layout.sizes[dim]) for dim in variable.dims}
     chunk = unit | dict(variable.chunk)
     # On Azure, plain xarray cannot read an index at the end of a shard.
-    shards = {"shape": tuple(unit.values()), "index_location": "start"}
+    shards = {"shape": tuple(unit.values()), "index_location": "start" if checksums else "end"}
     return zarr_files(
         zarr.create_array,
         shape=shape,
         dtype=variable.dtype,
         chunks=tuple(chunk.values()),
         shards=None if chunk == unit else shards,
-        compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+        compressors=[
+            BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+            *[Crc32cCodec()] * checksums,
+        ],
         fill_value=variable.fill,
         dimension_names=variable.dims,
         attributes=attrs,

@@ -5,6 +5,7 @@ draft replaces the group whole. Once the ledger has committed a draft, readers l
 too, until its files have been moved into place.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 from noisecloud.store.location import LEDGER, Store
@@ -41,8 +42,14 @@ class Draft(Store):
         own = self.below.names(f"{self.folder}/{key}")
         return sorted({*own, *self.below.names(key)}) if self._sees_below() else own
 
-    def write(self, key: str, content: bytes) -> None:
-        self.below.write(f"{self.folder}/{key}", content)
+    def write(self, key: str, content: bytes, *, sync: bool = False) -> None:
+        self.below.write(f"{self.folder}/{key}", content, sync=sync)
+
+    def changed(self, keys: Iterable[str]) -> None:
+        self.below.changed(f"{self.folder}/{key}" for key in keys)
+
+    def sync(self) -> None:
+        self.below.sync()
 
     def delete(self, key: str) -> None:
         self.below.delete(f"{self.folder}/{key}")

@@ -10,6 +10,8 @@ from noisecloud.core.settings import Settings
 from noisecloud.store.ledger import Ledger
 
 Model = TypeVar("Model", bound=Settings)
+#: Defaults that follow from the data of the first run. A rebuilt ledger has them from the arrays.
+_BY_DURATION = ("band", "window", "step", "max_lag")
 
 
 def record(settings: Settings, free: Collection[str] = ()) -> dict[str, Any]:
@@ -24,6 +26,10 @@ def with_stored_defaults(settings: Model, ledger: Ledger, free: Collection[str] 
     given = {key: value for key, value in record(settings, free).items() if value is not None}
     check_same(given, stored, ledger)
     derived = {key: stored[key] for key in ledger.head.get("derived", ()) if key not in given}
+    made_with = ledger.head.get("made_with", {})
+    derived |= {
+        key: made_with[key] for key in _BY_DURATION if key in made_with and key not in given
+    }
     return settings.read({**dict(settings), **derived}, where=ledger.group) if derived else settings
 
 
@@ -65,6 +71,12 @@ def freeze_with_waveforms(
     upstream = {f"[waveforms] {key}": value for key, value in waveforms.items()}
     check_same(upstream, ledger.head.get("source", {}), ledger)
     return freeze(given, resolved, ledger) | {"source": upstream}
+
+
+def check_attributes(attrs: Mapping[str, Any], ledger: Ledger) -> None:
+    """Hold a group whose ledger was rebuilt to the settings that its arrays were made with."""
+    given = {key: value for key, value in plain(attrs).items() if key != "noisecloud_version"}
+    check_same(given, ledger.head.get("made_with", {}), ledger)
 
 
 def _show(value: Any) -> str:

@@ -6,7 +6,7 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,13 @@ from typing import Any
 from noisecloud.archive.access import Access, without_credentials
 from noisecloud.core.errors import InputError
 from noisecloud.core.files import write_whole
+from noisecloud.store import disk
 from noisecloud.store.bucket import code_of, explained, with_retries
 
 FORMAT = 1
 FORMAT_KEY = "noisecloud_format"
 LEDGER = "ledger"
+_LEDGER_NAME = "record of finished work"
 GROUP_NAME = r"[A-Za-z0-9][\w-]{0,63}"
 
 
@@ -39,7 +41,7 @@ def _ledger_node() -> bytes:
     """The ledger's folder poses as an empty array, so that Zarr readers do not look inside it."""
     import zarr
 
-    attributes = {"long_name": "record of finished work", "units": "1"}
+    attributes = {"long_name": _LEDGER_NAME, "units": "1"}
     array = {"shape": (0,), "chunks": (1,), "dtype": "uint8", "dimension_names": ["entry"]}
     return zarr_files(zarr.create_array, attributes=attributes, **array)["zarr.json"]
 
@@ -122,10 +124,13 @@ class Store:
         with ThreadPoolExecutor(16) as pool:
             return list(pool.map(self.read, keys))
 
-    def write(self, key: str, content: bytes) -> None:
-        """Replace a file at once: a reader sees the old content or the new, never a part."""
+    def write(self, key: str, content: bytes, *, sync: bool = False) -> None:
+        """Replace a file at once: a reader sees the old content or the new, never a part.
+
+        sync: that holds after a power cut too. Which of the two it is, only `sync` settles.
+        """
         if self.local:
-            self._put(key, content, replace=True)
+            self._put(key, content, replace=True, sync=sync)
             return
         with self.explaining():
             self._fs.pipe_file(self._path(key), content)
@@ -135,7 +140,7 @@ class Store:
         with self.explaining():
             try:
                 if self.local:
-                    self._put(key, content, replace=False)
+                    self._put(key, content, replace=False, sync=True)
                 else:
                     self._fs.pipe_file(self._path(key), content, mode="create")
             except FileExistsError:
@@ -146,10 +151,37 @@ class Store:
                 return False
         return True
 
-    def _put(self, key: str, content: bytes, *, replace: bool) -> None:
+    def _put(self, key: str, content: bytes, *, replace: bool, sync: bool) -> None:
         path = self._path(key)
         draft = Path(f"{path}.{uuid.uuid4().hex}.partial")
-        write_whole(Path(path), content, draft=draft, replace=replace)
+        write_whole(Path(path), content, draft=draft, sync=sync, replace=replace)
+        if sync:
+            self._syncer.add_folder(os.path.dirname(path))
+
+    @cached_property
+    def _syncer(self) -> disk.Syncer:
+        return disk.Syncer(self.name)
+
+    def changed(self, keys: Iterable[str]) -> None:
+        """Have the next `sync` cover files that any process has written or deleted."""
+        if self.local:
+            self._syncer.add_files(map(self._path, keys))
+
+    def sync(self) -> None:
+        """Force the `changed` files, and the folders that lead to them, to the disk."""
+        if self.local:
+            self._syncer.wait()
+
+    def sizes(self, key: str) -> dict[str, int]:
+        """Return the size of every file below a folder, by its key, from one listing."""
+        root = len(self._path("")) + 1
+        if self.local:
+            found = disk.walk(self._path(key))
+        else:
+            with self.explaining():
+                files = self._fs.find(self._path(key) + "/", detail=True)
+            found = ((path, about["size"]) for path, about in files.items())
+        return {path[root:]: size for path, size in found if not path.endswith((".partial", "/"))}
 
     def names(self, key: str) -> list[str]:
         """Return the names in a folder, without drafts that a killed process left."""
@@ -172,6 +204,7 @@ class Store:
 
         with contextlib.suppress(FileNotFoundError), self.explaining():
             if self.local:
+                self._syncer.named.clear()
                 shutil.rmtree(self._path(key))
             elif paths := self._fs.find(self._path(key) + "/"):
                 self._fs.rm(paths)
@@ -184,7 +217,9 @@ class Store:
         start = self._path(folder) + "/"
         with self.explaining():
             if self.local:
-                _move_into(Path(start), Path(self.name), Path(start, but))
+                for changed in disk.move_into(Path(start), Path(self.name), Path(start, but)):
+                    self._syncer.add_folder(changed)
+                self.sync()
             elif paths := [path for path in self._fs.find(start) if path != start + but]:
                 targets = [self._path(path.removeprefix(start)) for path in paths]
                 self._fs.copy(paths, targets, on_error="raise")
@@ -198,6 +233,8 @@ class Store:
         try:
             version = int(json.loads(root or b"")["attributes"][FORMAT_KEY])
         except (ValueError, KeyError, TypeError):
+            if _LEDGER_NAME.encode() in (self.read(f"{LEDGER}/zarr.json") or b""):
+                return True  # The root is damaged, and the next writer mends it.
             raise InputError(
                 f"{self.name} exists and is not a noisecloud store. Set `store` to a new path."
             ) from None
@@ -209,20 +246,41 @@ class Store:
         return True
 
     def initialize(self) -> None:
-        """Make an empty store unless there is one."""
-        if not self.exists():
-            self.create("zarr.json", _group_node(**{FORMAT_KEY: FORMAT}))
-        if self.read(f"{LEDGER}/zarr.json") is None:
-            self.write(f"{LEDGER}/zarr.json", _ledger_node())
+        """Make an empty store unless there is one. Write its two descriptions again, if damaged."""
+        if FORMAT_KEY not in self._attributes(""):
+            write = self.write if self.exists() else self.create
+            write("zarr.json", _group_node(**{FORMAT_KEY: FORMAT}))
+        else:
+            self.exists()
+        if self._attributes(LEDGER).get("long_name") != _LEDGER_NAME:
+            self.write(f"{LEDGER}/zarr.json", _ledger_node(), sync=True)
+
+    def _attributes(self, folder: str) -> dict[str, Any]:
+        try:
+            return dict(
+                json.loads(self.read(f"{folder}/zarr.json".lstrip("/")) or b"")["attributes"]
+            )
+        except (ValueError, KeyError, TypeError):
+            return {}
 
     def make_parents(self, group: str) -> None:
         """Make the group above `kind/NAME`, and clear away drafts that a killed run left."""
-        kind, nested, _ = group.partition("/")
-        for folder in {"", kind, group} if self.local else ():
+        for folder in {"", group.partition("/")[0], group} if self.local else ():
             for draft in glob.glob("*.partial", root_dir=self._path(folder)):
                 self.delete(f"{folder}/{draft}".lstrip("/"))
-        if nested and self.read(f"{kind}/zarr.json") is None:
-            self.write(f"{kind}/zarr.json", _group_node())
+        self.mend_parent(group)
+
+    def mend_parent(self, group: str) -> bool:
+        """Describe the group above `kind/NAME`, unless it is; return whether that was needed."""
+        kind, nested, _ = group.partition("/")
+        with contextlib.suppress(ValueError, KeyError, TypeError):
+            if (
+                not nested
+                or json.loads(self.read(f"{kind}/zarr.json") or b"")["node_type"] == "group"
+            ):
+                return False
+        self.write(f"{kind}/zarr.json", _group_node(), sync=True)
+        return True
 
 
 def checked_group(group: str) -> str:
@@ -236,12 +294,3 @@ def checked_group(group: str) -> str:
             "letters, digits, - and _."
         )
     return group
-
-
-def _move_into(folder: Path, target: Path, but: Path) -> None:
-    """Move the contents of a folder into another; a folder that is new there moves in one step."""
-    for path in sorted(folder.glob("*")):
-        if path.is_dir() and (target / path.name).is_dir():
-            _move_into(path, target / path.name, but)
-        elif path != but and path.suffix != ".partial":
-            path.replace(target / path.name)

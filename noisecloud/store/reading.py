@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,8 +12,10 @@ import xarray as xr
 from dask.base import tokenize
 
 from noisecloud.core.errors import InputError, suggest
-from noisecloud.store.ledger import Ledger, groups
+from noisecloud.store.guard import Guard
+from noisecloud.store.ledger import UNKEPT, Ledger, groups
 from noisecloud.store.location import Store, checked_group
+from noisecloud.store.objects import MISSING, DamageError, Objects
 from noisecloud.waveforms.dataset import on_time_axis
 from noisecloud.waveforms.grid import Grid
 
@@ -40,7 +43,7 @@ def open_dataset(
 
 def open_group(store: Store, group: str) -> xr.Dataset:
     """Open a group of a store that exists."""
-    dataset, head = _as_stored(store, group)
+    dataset, head = _as_stored(store, group, watch=True)
     token = tokenize(
         store.name, group, *map(head.get, ("version", "generation", "state", "arrays"))
     )
@@ -48,7 +51,7 @@ def open_group(store: Store, group: str) -> xr.Dataset:
         return _lazy(dataset, token)
     if group == "waveforms":
         blocks = _lazy(dataset.isel(shown_positions(dataset, head)), token)
-        return on_time_axis(blocks, Grid(head["settings"]["sampling_rate"]), head["extent"])
+        return on_time_axis(blocks, Grid(dataset.attrs["sampling_rate"]), head["extent"])
     return _in_large_chunks(_in_order(dataset, shown_positions(dataset, head)), token)
 
 
@@ -57,28 +60,43 @@ def open_unchunked(store: Store, group: str) -> tuple[xr.Dataset, dict[str, np.n
 
     Also return, for each dimension, the stored position of each of its labels.
     """
-    dataset, head = _as_stored(store, group)
+    dataset, head = _as_stored(store, group, watch=False)
     order = shown_positions(dataset, head)
     dataset = _in_order(dataset, order)
     return dataset, {str(dim): np.arange(size) for dim, size in dataset.sizes.items()} | order
 
 
-def _as_stored(store: Store, group: str) -> tuple[xr.Dataset, Mapping[str, Any]]:
+def _as_stored(store: Store, group: str, *, watch: bool) -> tuple[xr.Dataset, Mapping[str, Any]]:
     """Return a group with only its coordinates read, and the head of its ledger."""
     while True:
         ledger = Ledger(store, group)
         _check_readable(ledger)
         # A commit in the meantime could mix two states, so the head is read again.
         try:
-            dataset = open_arrays(ledger)
+            dataset = open_arrays(ledger, watch=watch)
         except Exception:
             if Ledger(store, group).head == ledger.head:
                 raise
             continue
         if Ledger(store, group).head == ledger.head:
-            if ledger.head.get("state") == "partial":
-                log.warning("%s is not up to date: its run is under way or was interrupted", group)
+            _warn(ledger, dataset)
             return dataset, ledger.head
+
+
+def _warn(ledger: Ledger, dataset: xr.Dataset) -> None:
+    group, head = ledger.group, ledger.head
+    if head.get("damaged"):
+        log.warning("%s is damaged in part: `noisecloud verify` says where", group)
+    elif head.get("state") == "partial":
+        log.warning("%s is not up to date: its run is under way or was interrupted", group)
+    elif not head and "noisecloud_version" in dataset.attrs:
+        log.warning(
+            "%s has lost its ledger, so its axes are in order of arrival. `noisecloud verify` "
+            "mends that.",
+            group,
+        )
+    if head.get("lost"):
+        log.warning("%s has lost data to damage: `noisecloud status` says which", group)
 
 
 def _check_readable(ledger: Ledger) -> None:
@@ -88,29 +106,37 @@ def _check_readable(ledger: Ledger) -> None:
             f"{group} in {store.name} is being written for the first time, or that was "
             "interrupted. Wait for the run, or run the project again."
         )
-    if not head.get("moving") and (
-        store.read(f"{group}/zarr.json") is None or (not head and "/" not in group)
-    ):
+    if head.get("moving"):
+        return
+    described = store.read(f"{group}/zarr.json") is not None
+    if not described and (head.get("arrays") or head.get("sizes")) and group != UNKEPT:
+        raise Objects(store).error(group, f"{group}/zarr.json", MISSING)
+    if described and not head and group in ("waveforms", "spectra"):
+        raise DamageError(
+            f"{group} in {store.name} has lost its ledger. Run `noisecloud verify`, which mends "
+            "that from the arrays, and then `noisecloud run`."
+        )
+    if not described or (not head and "/" not in group):
         stored = [name for name in groups(store) if store.read(f"{name}/zarr.json")]
         raise InputError(f"{store.name} has no group {group!r}. {suggest(group, stored)}")
 
 
-def open_arrays(ledger: Ledger) -> xr.Dataset:
-    """Open the arrays of a group as its ledger has them, in a draft if need be, without Dask."""
+def open_arrays(ledger: Ledger, *, watch: bool) -> xr.Dataset:
+    """Open the arrays of a group as its ledger has them, in a draft if need be, without Dask.
+
+    watch: refuse to read on once a run has replaced the group.
+    """
     view, dropped = ledger.view, set[str]()
     if view is not ledger.store:
         dropped = set(view.names(ledger.group)) - set(ledger.head["arrays"])
-    stored = xr.open_dataset(
-        view.zarr(read_only=True),
-        engine="zarr",
-        group=ledger.group,
-        consolidated=False,
-        zarr_format=3,
-        cache=False,
-        drop_variables=dropped,
-        decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
-    )
-    return _with_small_parts_loaded(stored)
+    return Guard(view, ledger.store, ledger.group, ledger.head, watch).open(dropped)
+
+
+def open_without_ledger(store: Store, group: str) -> xr.Dataset:
+    """Open the arrays of a group as they are, whatever its ledger says."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
+        return Guard(store, store, group, {}, watch=False).open(set())
 
 
 def _lazy(dataset: xr.Dataset, token: str, chunks: Mapping[Any, int] | None = None) -> xr.Dataset:
@@ -122,17 +148,6 @@ def _lazy(dataset: xr.Dataset, token: str, chunks: Mapping[Any, int] | None = No
         for name, array in dataset.items()
     }
     return dataset.assign(variables).drop_encoding()
-
-
-def _with_small_parts_loaded(dataset: xr.Dataset) -> xr.Dataset:
-    """Load the coordinates, with strings as the objects that the functions' results have."""
-    coords = {
-        name: variable.compute().astype(object)
-        if variable.dtype.kind in "TO"
-        else variable.compute()
-        for name, variable in dataset.coords.variables.items()
-    }
-    return dataset.assign_coords(coords)
 
 
 def shown_positions(dataset: xr.Dataset, head: Mapping[str, Any]) -> dict[str, np.ndarray]:

@@ -71,9 +71,12 @@ class Round:
         self._spans: dict[tuple[int, int], tuple[int, int]] = {}
         spans: dict[tuple[int, int], Any] = defaultdict(lambda: hashlib.blake2b(digest_size=8))
         for one, is_stale in self._judged():
+            mended = ledger.mark("mended", one.page, one.name) or ""
             self.fingerprints.setdefault(one.page, {})[one.name] = one.fingerprint
             if plan.layout.time is not None or isinstance(one.job, Job):
-                spans[self._span(one.job.region.get("time"))].update(str(one.fingerprint).encode())
+                spans[self._span(one.job.region.get("time"))].update(
+                    f"{one.fingerprint}{mended}".encode()
+                )
             if is_stale:
                 self.stale += 1
                 self._count(one.job)
@@ -143,6 +146,8 @@ class BlockRound(Round):
             if not (entry or job.has_data):
                 continue
             stored, wanted = entry[0] if entry else None, job.fingerprint
+            if self.ledger.mark("damaged", job.block, job.name):
+                stored = None
             lacking = 0 if stored == wanted else job.lacking()
             fresh = stored == wanted or (
                 isinstance(stored, list) and stored[0] == wanted and stored[1] <= lacking
@@ -176,13 +181,14 @@ def write_block(
     """Write a block, on a worker; return its outcome without the values. It is safe to repeat."""
     if merge:
         stored = {
-            name: open_array(store, f"{group}/{name}")[index_of(variable, region)]
+            name: open_array(store, group, f"{group}/{name}")[index_of(variable, region)]
             for name, variable in variables.items()
         }
         outcome = merge(outcome, stored)
+    receipts: dict[str, Any] = {}
     for name, values in outcome.values.items():
-        write_region(store, group, name, variables[name], region, values)
-    return outcome._replace(values={})
+        receipts |= write_region(store, group, name, variables[name], region, values)
+    return outcome._replace(values={}, receipts=receipts)
 
 
 class ResultRound(Round):
@@ -210,7 +216,9 @@ class ResultRound(Round):
             name = "-".join(map(str, [self._number, *job.variables[:1], *starts]))
             wanted = f"{self._basis}{steps.stop}-{self._inputs.fingerprint(self._reads)}"
             entry = self.ledger.entry(steps.start, name)
-            yield Stale(job, steps.start, name, wanted), not entry or entry[0] != wanted
+            fresh = entry and entry[0] == wanted
+            damaged = self.ledger.mark("damaged", steps.start, name)
+            yield Stale(job, steps.start, name, wanted), bool(damaged or not fresh)
 
     def _count(self, job: Job) -> None:
         # Jobs that follow each other share a reference, which is read once.
@@ -222,11 +230,20 @@ class ResultRound(Round):
     def graph(self, token: str) -> Graph:
         return TracingGraph(token, self.earlier, self.known)
 
+    @cached_property
+    def _committed(self) -> Ledger:
+        return Ledger(self.ledger.store, self.ledger.group) if self.ledger.resumed else self.ledger
+
     def call(self, stale: Stale) -> Call:
         ledger, layout, job = self.ledger, self.plan.layout, stale.job
+        place = stale.page, stale.name
+        keeps = ledger.draft and not ledger.draft.replaces
+        keeps = keeps and not self._committed.mark("damaged", *place)
+        receipts = (self._committed.receipts(*place) if keeps else None) or {}
         to = Destination(
             ledger.view,
-            ledger.store if ledger.draft and not ledger.draft.replaces else None,
+            ledger.store if receipts else None,
+            receipts,
             not ledger.resumed,
             ledger.group,
             {name: layout.variables[name] for name in job.variables or layout.variables},

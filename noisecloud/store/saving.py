@@ -15,6 +15,7 @@ from dask.base import tokenize
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.omissions import Omission
 from noisecloud.core.plan import Call, Input, Job, Labelled, Layout, Plan, Times, Variable, regions
+from noisecloud.store.audit import audit
 from noisecloud.store.ledger import UNKEPT, Ledger
 from noisecloud.store.location import GROUP_NAME, Store, checked_group
 from noisecloud.store.updates import ResultUpdate
@@ -54,10 +55,12 @@ def save_with_notes(
         raise InputError(f'save: {group!r} is not KIND/NAME. Give a name such as "dvv/trial".')
     token = tokenize(dataset)
     with writing(store) as writer:
+        audit(store, {group: False}, only=[] if overwrite else [group])
         ledger = Ledger(store, group, afresh=overwrite)
-        if ledger.head.get("version") == token:
+        same = ledger.head.get("version") == token
+        if same and not ledger.head.get("damaged"):
             return
-        if "version" in ledger.head or "settings" in ledger.head:
+        if not same and ("version" in ledger.head or "settings" in ledger.head):
             raise InputError(
                 f"{store.name} already has {group}. Choose another name, or replace it with "
                 "overwrite=True (in a command, --overwrite)."

@@ -4,6 +4,7 @@ Beside a job's values the store keeps a fingerprint for each of its steps, of th
 the step was made from. A step whose fingerprint is the same keeps its stored values bit for bit.
 """
 
+import contextlib
 import hashlib
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -20,6 +21,7 @@ from noisecloud.core.flag_counts import COUNTED, count_flags, names_bits
 from noisecloud.core.plan import Call, Layout, Outcome, Read, Region, Times, Variable
 from noisecloud.store.arrays import index_of, open_array, path_of, write_region
 from noisecloud.store.location import Store
+from noisecloud.store.objects import DamageError, Receipts, receipt_of
 
 
 class _StepSums(NamedTuple):
@@ -96,12 +98,14 @@ class Destination:
     """Where a job's values go.
 
     before: the store as last committed, where its values may be kept; else None.
+    receipts: of the job's objects there. Only what has its receipt is kept.
     untouched: no interrupted run has written to `store`, so values that stay need no copy.
     sums_key: the key of the fingerprints of the job's steps.
     """
 
     store: Store
     before: Store | None
+    receipts: Receipts
     untouched: bool
     group: str
     variables: Mapping[str, Variable]
@@ -115,23 +119,30 @@ def fill(to: Destination, function: Callable[..., Any], steps: Times, *args: Any
     new = _step_fingerprints(steps, inputs) if inputs.by_step else None
     same = np.zeros(steps.size, bool)
     if new is not None and to.before:
-        old = np.frombuffer(to.before.read(to.sums_key) or b"", np.uint64)[: steps.size]
-        same[: old.size] = old == new[: old.size]
-    if same.any() and same.all():
-        if to.untouched:
-            return Outcome({})
-        values = {}
-    else:
-        values = function(steps[~same], *inputs.value)
+        content = to.before.read(to.sums_key) or b""
+        if receipt_of(content) == to.receipts.get(to.sums_key):
+            old = np.frombuffer(content, np.uint64)[: steps.size]
+            same[: old.size] = old == new[: old.size]
+    if same.any() and same.all() and to.untouched:
+        return Outcome({}, receipts=to.receipts)
+    stored: dict[str, np.ndarray] = {}
+    # Values that have been damaged since are computed again.
+    with contextlib.suppress(DamageError):
+        stored = {name: _stored(to, name) for name in to.variables} if same.any() else {}
+    same &= bool(stored)
+    values = {} if stored and same.all() else function(steps[~same], *inputs.value)
+    receipts: Receipts = {}
     flags = {}
     for name, variable in to.variables.items():
-        found = _with_kept(to, name, same, values.get(name)) if same.any() else values[name]
-        write_region(to.store, to.group, name, variable, to.region, found)
+        axis = variable.dims.index("time") if stored else 0
+        found = _with_kept(stored[name], axis, same, values.get(name)) if stored else values[name]
+        receipts |= write_region(to.store, to.group, name, variable, to.region, found)
         if name in COUNTED and not variable.hidden and names_bits(variable.attrs):
             flags[name] = count_flags(np.asarray(found, int), variable.attrs)
     if new is not None:
         to.store.write(to.sums_key, new.tobytes())
-    return Outcome({}, flags=flags)
+        receipts[to.sums_key] = receipt_of(new.tobytes())
+    return Outcome({}, flags=flags, receipts=receipts)
 
 
 def _step_fingerprints(steps: Times, inputs: Traced) -> NDArray[np.uint64]:
@@ -146,13 +157,16 @@ def _step_fingerprints(steps: Times, inputs: Traced) -> NDArray[np.uint64]:
     return np.frombuffer(b"".join(one.digest() for one in hashes), np.uint64)
 
 
-def _with_kept(to: Destination, name: str, same: NDArray[np.bool_], new: Any) -> np.ndarray:
-    """Return a variable in the job's region: stored values at the `same` steps, else `new`."""
+def _stored(to: Destination, name: str) -> np.ndarray:
+    """The stored array ends earlier where the job has grown, and Zarr then gives less."""
     assert to.before
     variable = to.variables[name]
-    axis = variable.dims.index("time")
-    # The stored array ends earlier where the job has grown, and Zarr then gives less.
-    stored = open_array(to.before, path_of(to.group, name, variable))[index_of(variable, to.region)]
+    array = open_array(to.before, to.group, path_of(to.group, name, variable), to.receipts)
+    return array[index_of(variable, to.region)]
+
+
+def _with_kept(stored: np.ndarray, axis: int, same: NDArray[np.bool_], new: Any) -> np.ndarray:
+    """Return the `stored` values at the `same` steps along `axis`, and else the `new`."""
     stored = np.moveaxis(stored, axis, 0)
     values = np.empty((same.size, *stored.shape[1:]), stored.dtype)
     values[same] = stored[np.flatnonzero(same)]

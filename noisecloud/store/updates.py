@@ -12,7 +12,7 @@ from noisecloud.cluster.runner import Runner
 from noisecloud.core.fingerprints import fingerprint
 from noisecloud.core.flag_counts import summed
 from noisecloud.core.plan import STORING, Call, Labelled, Layout, Plan, dims_of
-from noisecloud.store import arrays
+from noisecloud.store import arrays, frozen, losses
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.rounds import (
     ALWAYS,
@@ -37,6 +37,7 @@ class BlockUpdate:
 
     Only a change of the layout, or a group that is made afresh, goes through a draft.
     head: entries for the ledger beside the plan's. files: the record of the archive's files.
+    source: the ledger of the waveforms that it reads.
     """
 
     def __init__(
@@ -50,6 +51,8 @@ class BlockUpdate:
         self.head = {**plan.head, **head, "timeline": self.round.timeline}
         self.head["generation"] = ledger.generation
         self._files = files
+        self.source: Ledger | None = None
+        frozen.check_attributes(plan.layout.attrs, ledger)
 
     def rounds(self, runner: Runner) -> Iterator[Round]:
         """Prepare the group, yield the jobs for the writer to run, and finish."""
@@ -57,6 +60,9 @@ class BlockUpdate:
         wanted = arrays.fingerprints(layout) if layout.variables else {}
         relabels = wanted != ledger.head.get("arrays", {})
         ledger.begin(beside=False)
+        if relabels or self.round.stale:
+            losses.check_labels(ledger)
+        losses.set_aside(self.round)
         if self._files is not None:
             ledger.write_files(self._files)
         if relabels:
@@ -64,16 +70,22 @@ class BlockUpdate:
             ledger.note(**self.head, state="growing")
             arrays.apply(layout, wanted, ledger)
         if relabels or self.round.stale or ledger.differs(self.head):
-            ledger.note(**self.head, arrays=wanted, state="partial")
+            ledger.head.pop("made_with", None)
+            ledger.note(**self.head, arrays=wanted, state="partial", seal=None)
         if relabels and not (ledger.draft and ledger.draft.replaces):
             ledger.commit()
         yield self.round
+        losses.settle(self.round)
         entries = [
             (number, {name: entry[0] for name, entry in page["done"].items()})
             for number, page in sorted(ledger.pages.items())
         ]
-        shown = (ledger.head.get(key) for key in _SHOWN)
-        ledger.note(state="complete", version=fingerprint(entries, *shown))
+        shown = [ledger.head.get(key) for key in _SHOWN]
+        shown += [page["mended"] for _, page in sorted(ledger.pages.items()) if "mended" in page]
+        ledger.head.pop("damaged", None)
+        if self.source:
+            ledger.head["made_from"] = {self.source.group: self.source.head.get("version")}
+        ledger.note(state="complete", version=fingerprint(entries, *shown), seal=ledger.seal())
         if ledger.draft:
             ledger.commit()
 
@@ -102,7 +114,7 @@ class ResultUpdate:
 
     def _extends(self, head: Mapping[str, Any]) -> bool:
         """Whether the result of `head` differs from this one at most by its values and its end."""
-        same = head.get("identity") == self._identity
+        same = head.get("identity") == self._identity and not head.get("broken")
         return same and head["steps"] == self._steps(head["steps"][0])
 
     def _chosen(self, ledger: Ledger) -> Ledger:
@@ -140,6 +152,8 @@ class ResultUpdate:
         """Prepare a draft, yield each plan's jobs for the writer to run, and commit."""
         ledger, layout = self.ledger, self._layout
         ledger.begin(beside=True)
+        if ledger.head.get("damaged"):
+            ledger.renew()
         about = {"identity": self._identity, "generation": ledger.generation}
         ledger.note(**about, steps=self._steps(), state="growing")
         inputs, timeline = list(self._inputs), list[Any]()
@@ -156,19 +170,27 @@ class ResultUpdate:
             inputs, timeline = inputs + one.timeline, timeline + one.timeline
             for name, variable in plan.layout.variables.items() if plan is not self.plan else ():
                 path = arrays.path_of(ledger.group, name, variable)
-                earlier[name] = arrays.open_array(ledger.view, path)
-        time = layout.steps({})
+                earlier[name] = arrays.open_array(ledger.view, ledger.group, path)
+        time, timeline = layout.steps({}), timeline or [[*ALWAYS, self._identity]]
+        # What the layout no longer has is deleted by the commit.
+        names = {
+            f"{ledger.group}/{name}/"
+            for name in ledger.head["arrays"].keys() - arrays.fingerprints(layout)
+        }
         ledger.note(
+            objects={
+                k: v for k, v in ledger.head["objects"].items() if not k.startswith(tuple(names))
+            },
             arrays=arrays.fingerprints(layout),
             flags=summed(
                 one for page in ledger.pages.values() for one in page.get("flags", {}).values()
             ),
-            timeline=timeline or [[*ALWAYS, self._identity]],
+            timeline=timeline,
             sizes={dim: layout.sizes[dim] for dim in _shown_dims(layout)},
             extent=[int(time.min()), int(time.max())] if time.size else None,
         )
         self._review()
-        ledger.note(**self._head, state="complete")
+        ledger.note(**self._head, state="complete", seal=ledger.seal())
         ledger.commit()
 
     def _set_up(
@@ -194,7 +216,7 @@ class ResultUpdate:
 
         for plan in self.plan.chain:
             if plan.review:
-                plan.review(open_arrays(self.ledger))
+                plan.review(open_arrays(self.ledger, watch=False))
 
 
 def timeless(coords: Mapping[str, Labelled]) -> dict[str, Any]:

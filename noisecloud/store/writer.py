@@ -52,7 +52,7 @@ class _Run:
     def __init__(self, writer: Writer, what: str, rounds: Sequence[Round]) -> None:
         self.runner, self.lock, self.what, self.rounds = writer.runner, writer.lock, what, rounds
         self.running: dict[Hashable, tuple[Ledger, Stale]] = {}
-        self.unsaved: set[tuple[Ledger, int]] = set()
+        self.unsaved: dict[Ledger, set[int]] = {}
         self.done, self.flushed = 0, time.monotonic()
 
     def finish(self) -> None:
@@ -78,15 +78,16 @@ class _Run:
     def _flush(self) -> None:
         self.lock.check()
         while self.unsaved:
-            ledger, page = self.unsaved.pop()
-            ledger.flush([page])
+            ledger, pages = self.unsaved.popitem()
+            ledger.flush(pages)
         self.flushed = time.monotonic()
 
     def _enter(self, ledger: Ledger, stale: Stale, outcome: Outcome) -> None:
         ledger.enter(stale.page, stale.name, stale.fingerprint, outcome.amount, outcome.notes)
         if outcome.flags:
             ledger.pages[stale.page].setdefault("flags", {})[stale.name] = outcome.flags
-        self.unsaved.add((ledger, stale.page))
+        ledger.enter_receipts(stale.page, stale.name, dict(outcome.receipts))
+        self.unsaved.setdefault(ledger, set()).add(stale.page)
         self.done += 1
         if time.monotonic() - self.flushed > _FLUSH_SECONDS:
             self._flush()

@@ -32,6 +32,8 @@ DIMS = ("station", "channel", "block", "sample")
 DECODING = 6e-9
 #: Bytes for each byte of a channel's files while they are decoded and resampled.
 _DECODING_BYTES = 6
+#: The most of a block that the last records of the day before cover.
+_EDGE = 0.01
 _STILL_USED = Omission(
     "choice",
     "stations, start and end",
@@ -151,7 +153,9 @@ def _deselected(
 ) -> set[tuple[str, int]]:
     """Return the stored blocks that `stations`, `start`, `end` or their dates leave out. They stay.
 
-    Any other block that has no recipe is emptied, since its files were replaced by others.
+    So do the orphans, whose files a damaged record may have forgotten, if the archive has no more
+    than a neighbour's edge for them. Any other block that has no recipe is emptied, since its files
+    were replaced by others.
     """
     settings, length = archive.settings, archive.grid.block_ns
     first = start_ns(settings.start) if settings.start else -np.inf
@@ -167,6 +171,12 @@ def _deselected(
         or not first <= block * length <= end - length
         or any(block in blocks for blocks in doubted)
         if (station, block) not in archive.recipes
+    } | {
+        (station, block)
+        for block, page in pages.items()
+        for station in page.get("orphans", ())
+        if not (recipe := archive.recipes.get((station, block)))
+        or recipe.covered < min(_EDGE, page["done"][station][1] / 2)
     }
 
 

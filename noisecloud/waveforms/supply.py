@@ -1,6 +1,6 @@
 """The waveforms as the later stages see them: blocks of samples, wherever those come from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -82,6 +82,7 @@ class PlannedWaveforms(Waveforms):
     entries: the ledger's fingerprint of each block and station by then.
     read: gives `Loaded` from the store for the rows of a station, of each channel and of a block.
         Without it, as with keep = false, the archive is decoded again.
+    ruined: the (station, block) that damage has taken samples from for good.
     """
 
     def __init__(
@@ -90,7 +91,9 @@ class PlannedWaveforms(Waveforms):
         plan: Plan,
         entries: Mapping[int, Mapping[str, Any]],
         read: Callable[[int, Mapping[str, int], int], Loaded] | None,
+        ruined: Collection[tuple[str, int]] = (),
     ) -> None:
+        self._ruined = ruined
         grid, head, coords = archive.grid, plan.head, plan.layout.coords
         self._archive, self._axes, self._read = archive, head["axes"], read
         channels = self._axes["channel"]
@@ -119,7 +122,7 @@ class PlannedWaveforms(Waveforms):
 
     def lost(self, station: str, blocks: Sequence[int]) -> bool:
         # With no entry at all, as after --overwrite of the waveforms, they may once have existed.
-        if super().lost(station, blocks):
+        if super().lost(station, blocks) or any((station, b) in self._ruined for b in blocks):
             return True
         held = (block for block in blocks if self.fingerprints.get(block, {}).get(station))
         recipes = () if self._read else (self._archive.recipes.get((station, b)) for b in held)

@@ -23,8 +23,11 @@ import noisecloud as nc
 from noisecloud.store import lock
 from noisecloud.store.location import Store
 from noisecloud.store.rounds import write_block
+from tests.project.damage import HARMS, contents, harm
 from tests.project.sites import DVV, Site, assert_same_results
 
+#: Parts of keys, so that each kind of object gets its share of the damage.
+PARTS = ("/c/0/0/", "/c/0", "zarr.json", "head", "/blocks/", "/files/", "/steps/", "")
 countdown = []
 CHANGES = {"os.rename", "os.remove", "os.link", "os.rmdir", "os.mkdir"}
 
@@ -54,13 +57,14 @@ def run_until(site, changes, **options):
 
 
 class Archive(RuleBasedStateMachine):
-    """Random additions, changes and interruptions."""
+    """Random additions, changes, interruptions and damage."""
 
     @initialize(keep=st.booleans())
     def start(self, keep):
         self.folder = Path(tempfile.mkdtemp())
         self.settings = dict(waveforms=f"keep = {str(keep).lower()}", rest=DVV + "[spectra]")
         self.site = Site(self.folder / "site", "BC", [1], **self.settings).run()
+        self.backup, self.damaged = contents(self.site), False
 
     @rule(
         station=st.sampled_from("ABCD"),
@@ -77,13 +81,28 @@ class Archive(RuleBasedStateMachine):
 
     @rule(changes=st.integers(0, 120), workers=st.integers(1, 3))
     def run_and_maybe_die(self, changes, workers):
+        self.verify()
         run_until(self.site, changes, workers=workers)
+
+    @rule(which=st.integers(0, 10_000), how=st.sampled_from(HARMS), part=st.sampled_from(PARTS))
+    def damage_an_object(self, which, how, part):
+        keys = sorted(self.backup if how == "restore" else contents(self.site))
+        keys = [key for key in keys if part in key] or keys
+        key = keys[which % len(keys)]
+        self.damaged |= harm(self.site.store / key, how, self.backup.get(key))
+
+    def verify(self):
+        if self.damaged:
+            damaged = nc.verify(self.site.folder, deep=True, workers=1)["damaged"]
+            assert not any(one["lost"] for one in damaged)
+            self.damaged = False
 
     def teardown(self):
         if hasattr(self, "site"):
             scratch = Site(self.folder / "scratch")
             shutil.copytree(self.site.folder, scratch.folder, dirs_exist_ok=True)
             shutil.rmtree(scratch.store)
+            self.verify()
             assert_same_results(self.site.run(), scratch.run())
             shutil.rmtree(self.folder)
 

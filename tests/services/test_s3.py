@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+import noisecloud as nc
 from noisecloud.core.errors import InputError, NoisecloudError
 from noisecloud.store.location import Store
 from noisecloud.store.lock import Lock, holder
@@ -91,3 +92,14 @@ def test_in_a_bucket_readers_find_the_old_result_or_the_new(tmp_path, s3, monkey
     assert seen[0].identical(old)
     # This server keeps empty folders.
     assert not [path for path in s3.find(store) if "next.draft/" in path]
+
+
+def test_damage_in_a_bucket_is_found_and_made_good(tmp_path, s3):
+    store = "s3://test/damaged"
+    project = Growing(tmp_path, ["dvv"], store).grow(6).run()
+    whole = project.open("dvv")
+    assert nc.verify(tmp_path, workers=1)["damaged"] == []
+    s3.rm_file(f"{store}/dvv/main/network_dvv/c/0")
+    with pytest.raises(NoisecloudError, match="network_dvv/c/0 is missing"):
+        project.open("dvv")
+    assert project.run().open("dvv").identical(whole)

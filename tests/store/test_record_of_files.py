@@ -24,7 +24,7 @@ def test_a_new_day_rewrites_only_the_files_of_its_week(tmp_path, monkeypatch):
     Ledger(store, "waveforms").write_files(catalog(range(-3, 405)))
     ledger = Ledger(store, "waveforms")
     assert recorded(ledger) == catalog(range(-3, 405))
-    monkeypatch.setattr(Store, "write", lambda self, key, content: written.append(content))
+    monkeypatch.setattr(Store, "write", lambda self, key, content, sync: written.append(content))
     ledger.write_files(catalog(range(-3, 406)))
     assert [len(json.loads(gzip.decompress(page))) for page in written] == [6]
 

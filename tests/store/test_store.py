@@ -77,8 +77,8 @@ def test_a_damaged_ledger_is_named_and_can_be_overwritten(tmp_path):
     site = Site(tmp_path, "AB", [0]).run()
     expected = site.open()
     (site.store / "ledger/correlations/main/head.json.gz").write_text(json.dumps({}))
-    with pytest.raises(nc.NoisecloudError, match=r"damaged.*--overwrite correlations/main"):
-        site.run()
+    with pytest.raises(nc.NoisecloudError, match=r"correlations/main/head.* damaged.*verify"):
+        site.open()
     xr.testing.assert_identical(site.run(overwrite="correlations/main").open(), expected)
 
 
