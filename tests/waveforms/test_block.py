@@ -123,9 +123,9 @@ def test_of_a_neighbouring_day_only_the_margin_is_read(tmp_path, monkeypatch, fo
     recipe = planned(tmp_path)[0].recipes["XX.A", BLOCK]
     sizes, original = [], ArchiveFiles.read
 
-    def counting(self, name, first, end):
+    def counting(self, name, first, end, *more):
         sizes.append((end - first) * (name == "before"))
-        return original(self, name, first, end)
+        return original(self, name, first, end, *more)
 
     monkeypatch.setattr(ArchiveFiles, "read", counting)
     z = read_block(recipe, ["Z"])[0]["Z"]
