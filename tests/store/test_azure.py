@@ -45,7 +45,7 @@ def test_a_shard_with_its_index_at_the_end_is_read_in_part(url):
         fill_value=-1,
     )
     array[:8] = values
-    assert list(open_array(Store(url), "a")[5:10]) == [5, 6, 7, -1, -1]
+    assert list(open_array(Store(url), "", "a")[(slice(5, 10),)]) == [5, 6, 7, -1, -1]
 
 
 def test_plain_xarray_reads_one_pair_of_a_new_cube(url, tmp_path):
