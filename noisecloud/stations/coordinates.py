@@ -160,7 +160,10 @@ def split_off_zones(cells: NamedCells) -> None:
 
 
 def unproject(cells: NamedCells, table: TableColumns, omissions: list[Omission]) -> set[int]:
-    """Turn x and y into degrees if the table names their projection. Return the columns used."""
+    """Turn x and y into degrees if the table names their projection. Return the columns used.
+
+    The metres of a single UTM zone stay, since maps and their `extent` can use them as they are.
+    """
     points = np.column_stack([table["x"], table["y"], np.full(len(table["x"]), np.nan)])
     unset = placeholders(cells.cells("station"), points, geographic=False)[0][:, 0]
     unset |= (points[:, :2] == 0).all(axis=1) | np.isnan(points[:, :2]).any(axis=1)
@@ -176,7 +179,7 @@ def unproject(cells: NamedCells, table: TableColumns, omissions: list[Omission])
     from pyproj.exceptions import CRSError
 
     # Placeholders stay as they are, and are reported with all others.
-    table["longitude"], table["latitude"] = table["x"].copy(), table["y"].copy()
+    longitude, latitude = table["x"].copy(), table["y"].copy()
     for code in set(codes.values()):
         own = [row for row in rows if codes[row] == code]
         try:
@@ -185,11 +188,14 @@ def unproject(cells: NamedCells, table: TableColumns, omissions: list[Omission])
             raise InputError(
                 f"{table.where(own[0])}: there is no EPSG:{code}. Correct it."
             ) from None
+        if system.utm_zone and len(own) == len(rows):
+            return used
         # A stated unit has been converted to metres; otherwise it is the system's own.
         scale = system.axis_info[0].unit_conversion_factor if table.units.get("x") == "m" else 1
         given = ((table[name][own] / scale).tolist() for name in "xy")
         degrees = Transformer.from_crs(system, 4326, always_xy=True).transform(*given)
-        table["longitude"][own], table["latitude"][own] = degrees
+        longitude[own], latitude[own] = degrees
+    table["longitude"], table["latitude"] = longitude, latitude
     return used | {cells.index["x"], cells.index["y"]}
 
 

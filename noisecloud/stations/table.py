@@ -97,7 +97,7 @@ def read_station_table(source: Any, only: StationNames | None = None) -> RawMeta
     elif not geographic:
         projected = unproject(cells, table, records.omissions)
         used |= projected | {cells.index["x"], cells.index["y"]}
-        geographic = bool(projected)
+        geographic = cells.index["x"] in projected
     if not geographic and isinstance(source, Text | Workbook):
         _refuse_degrees(table)
     codes = _codes(table, records)

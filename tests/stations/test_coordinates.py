@@ -1,6 +1,7 @@
 """Positions as field books, GIS programs and spreadsheets write them."""
 
 import datetime as dt
+import re
 
 import numpy as np
 import openpyxl
@@ -76,14 +77,25 @@ def test_the_sign_of_zero_degrees(read, row):
         ("x,y,zone,hemisphere", "500000,5017049.6,19,S", (-45, -69)),
         ("x_km,y_km,zone", "500,5017.0496,19 south", (-45, -69)),
         ("easting,northing", "33T 500000,4982950.4", (45, 15)),
-        ("Easting (UTM 33N),Northing (UTM 33N)", "500000,4982950.4", (45, 15)),
         ("x,y,crs", "500000,4982950.4,EPSG:32633", (45, 15)),
         ("x,y,epsg", "15,45,4326", (45, 15)),
     ],
 )
 def test_projected_positions(read, header, row, true):
-    found = read(f"station,{header}\nA,{row}")
+    # A second station in another zone, since the metres of a single one are kept.
+    other = re.sub(r"\b(33|32|19)(?!\d)", "21", row).replace("32633", "32621")
+    found = read(f"station,{header}\nA,{row}\nB,{other}")
     assert first(found) == pytest.approx(true, abs=1e-6)
+    assert not found.omissions
+
+
+@pytest.mark.parametrize(
+    ("header", "more"),
+    [("x,y,zone", ",33N"), ("x,y,epsg", ",32633"), ("Easting (UTM 33N),Northing (UTM 33N)", "")],
+)
+def test_a_single_zone_keeps_its_metres(read, header, more):
+    found = read(f"station,{header}\nA,500000,4982950{more}")
+    assert first(found) == [4982950, 500000]
     assert not found.omissions
 
 
