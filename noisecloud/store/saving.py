@@ -21,7 +21,7 @@ from noisecloud.store.location import GROUP_NAME, Store, checked_group
 from noisecloud.store.updates import ResultUpdate
 from noisecloud.store.writer import writing
 
-_CHUNK_BYTES = 2**25
+_CHUNK_BYTES, _READ_BYTES = 2**25, 2**22
 _DECODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
@@ -116,7 +116,12 @@ def _variable(name: str, variable: xr.Variable) -> Variable:
         wanted, variable.shape, _CHUNK_BYTES, variable.dtype
     )
     unit = {dim: max(sizes) for dim, sizes in zip(dims, chunks, strict=True)}
-    return Variable(dims, variable.dtype, _attrs(variable.attrs, name), unit)
+    # An analysis reads a few pairs at a time, and must decode whole chunks to get them.
+    chunk = {}
+    if pairs := unit.get("pair"):
+        most = _READ_BYTES * pairs // (variable.dtype.itemsize * math.prod(unit.values()))
+        chunk["pair"] = next(n for n in range(min(max(most, 1), pairs), 0, -1) if pairs % n == 0)
+    return Variable(dims, variable.dtype, _attrs(variable.attrs, name), unit, chunk)
 
 
 def _labelled(array: xr.DataArray) -> Labelled:

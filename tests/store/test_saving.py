@@ -119,3 +119,13 @@ def test_a_table_does_not_take_over_a_saved_result(tmp_path):
     with pytest.raises(nc.InputError, match="saved from Python"):
         project.run()
     assert "dvv" in project.run(overwrite="dvv/main").run().open("dvv")
+
+
+def test_a_few_pairs_of_a_large_chunk_can_be_read_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr("noisecloud.store.saving._READ_BYTES", 3 * 4 * 4 * 321)
+    nc.save(cube_of(4), tmp_path / "store.zarr", "correlations/main")
+    plain = xr.open_zarr(tmp_path / "store.zarr", group="correlations/main", consolidated=False)
+    assert plain.ccf.encoding["chunks"] == (2, 1, 4, 321)
+    xr.testing.assert_equal(
+        nc.open_dataset(tmp_path / "store.zarr", "correlations/main"), cube_of(4)
+    )
