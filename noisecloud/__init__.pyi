@@ -74,21 +74,25 @@ def measure_dvv(cube:Dataset, *, method:Any='stretching', band:Any=None, lags:An
     velocity:Any=None, sides:Any='both', stack:Any=None, stack_align:Any='trailing',
     stack_shape:Any='boxcar', stack_method:Any='linear', reference:Any='mean',
     reference_length:Any=None, max_dvv:Any=0.025, min_coherence:Any=None, min_windows:Any=1,
-    intercept:Any=None, mwcs_window:Any=None, mwcs_step:Any=None, min_delay_coherence:Any=None,
-    max_delay_error:Any=None, max_delay:Any=None, min_delays:Any=3, max_strain:Any=None,
-    keep_similarity:Any=False, keep_delays:Any=False, detrend:Any=False, groups:Any=...,
-    align_zeros:Any=True, robust_means:Any=True, shared_errors:Any=True, diagnosis:Any=None,
-    clocks:Any=None)->Dataset:
+    intercept:Any=None, remove_lines:Any=True, match_spectra:Any=True, align_reference:Any=True,
+    weigh_lags:Any=True, correct_polarity:Any=True, correct_sensors:Any=True,
+    compare_halves:Any=True, correction_errors:Any=True, mwcs_window:Any=None, mwcs_step:Any=None,
+    min_delay_coherence:Any=None, max_delay_error:Any=None, max_delay:Any=None, min_delays:Any=3,
+    max_strain:Any=None, keep_similarity:Any=False, keep_delays:Any=False, detrend:Any=False,
+    groups:Any=..., align_zeros:Any=True, robust_means:Any=True, shared_errors:Any=True,
+    diagnosis:Any=None, clocks:Any=None)->Dataset:
     """Measure dvv = ln(v / v_ref), a fraction: current(t) = reference(t exp(dvv))."""
 def measure_source_bias(sources:Dataset, *, method:Any='stretching', band:Any=None, lags:Any=None,
     velocity:Any=None, sides:Any='both', stack:Any=None, stack_align:Any='trailing',
     stack_shape:Any='boxcar', stack_method:Any='linear', reference:Any='mean',
     reference_length:Any=None, max_dvv:Any=0.025, min_coherence:Any=None, min_windows:Any=1,
-    intercept:Any=None, mwcs_window:Any=None, mwcs_step:Any=None, min_delay_coherence:Any=None,
-    max_delay_error:Any=None, max_delay:Any=None, min_delays:Any=3, max_strain:Any=None,
-    keep_similarity:Any=False, keep_delays:Any=False, detrend:Any=False, groups:Any=...,
-    align_zeros:Any=True, robust_means:Any=True, shared_errors:Any=True, diagnosis:Any=None,
-    clocks:Any=None)->Dataset:
+    intercept:Any=None, remove_lines:Any=True, match_spectra:Any=True, align_reference:Any=True,
+    weigh_lags:Any=True, correct_polarity:Any=True, correct_sensors:Any=True,
+    compare_halves:Any=True, correction_errors:Any=True, mwcs_window:Any=None, mwcs_step:Any=None,
+    min_delay_coherence:Any=None, max_delay_error:Any=None, max_delay:Any=None, min_delays:Any=3,
+    max_strain:Any=None, keep_similarity:Any=False, keep_delays:Any=False, detrend:Any=False,
+    groups:Any=..., align_zeros:Any=True, robust_means:Any=True, shared_errors:Any=True,
+    diagnosis:Any=None, clocks:Any=None)->Dataset:
     """Measure the dv/v that the sources alone cause, from a result of `invert_sources`."""
 def measure_spectra(waveforms:Dataset, *, step:Any=None, window:Any=None,
     per_octave:Any=6)->Dataset:

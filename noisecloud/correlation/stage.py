@@ -106,7 +106,7 @@ def plan(
         + _beyond(correlator, waveforms, steps),
     }
     needs = waveforms.needs | _needs(correlator, len(stations), len(wanted))
-    layout = Layout(coords, _variables(correlator), correlator.attrs())
+    layout = Layout(coords, _variables(correlator), correlator.attrs() | dict(waveforms.sensors))
     return Plan(layout, jobs, needs, head=new_head, settings=settings)
 
 

@@ -43,11 +43,17 @@ def default_band(cube: xr.Dataset, lag: Array, purpose: str) -> tuple[float, flo
         if valid.any():
             mean = traces[valid].mean(axis=0) / scale
             spectrum = fft.rfft((mean - mean.mean()) * tukey(lag.size, lag.size // 20))[1:]
-            energy = np.cumsum(np.abs(spectrum) ** 2)
-            frequency = fft.rfftfreq(lag.size, lag[1] - lag[0])[1:]
-            low, high = np.interp([0.05, 0.95], energy / energy[-1], frequency)
-            return float(f"{min(low, high / 1.5):.3g}"), min(float(f"{high:.3g}"), frequency[-1])
+            return band_of_energy(
+                np.abs(spectrum) ** 2, fft.rfftfreq(lag.size, lag[1] - lag[0])[1:]
+            )
     raise InputError(f"{purpose}: the correlations hold no data to derive `band` from. Give it.")
+
+
+def band_of_energy(power: Array, frequency: Array) -> tuple[float, float]:
+    """Return the band (Hz) that holds 90 % of a spectrum's `power`, and at least half an octave."""
+    energy = np.cumsum(power)
+    low, high = np.interp([0.05, 0.95], energy / energy[-1], frequency)
+    return float(f"{min(low, high / 1.5):.3g}"), min(float(f"{high:.3g}"), float(frequency[-1]))
 
 
 def side_limits(lag: Array, sides: str) -> dict[int, tuple[float, float]]:

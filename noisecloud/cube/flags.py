@@ -1,4 +1,4 @@
-"""The reasons for which a measurement is not to be trusted."""
+"""The reasons for which a measurement is not to be trusted, and the remedies that were applied."""
 
 import enum
 from typing import Any
@@ -17,6 +17,19 @@ class Flag(enum.IntEnum):
     TOO_FEW_WINDOWS = 32
     CLOCK_UNSOLVED = 64
     INSENSITIVE = 128
+    HALVES_DISAGREE = 256
+
+
+class Remedy(enum.IntEnum):
+    """One bit of `remedy` for each thing that was done about the data's faults."""
+
+    LINES_REMOVED = 1
+    SHIFT_FITTED = 2
+    POLARITY_REVERSED = 4
+    SENSOR_CORRECTED = 8
+    REFERENCE_ALIGNED = 16
+    LAGS_WEIGHED = 32
+    ERROR_WIDENED = 64
 
 
 def flag_attrs(flags: type[enum.IntEnum] = Flag) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
 
 from noisecloud.dsp.filters import band_gain, band_support, tukey
 from noisecloud.dsp.interpolation import phasor
@@ -61,11 +61,6 @@ class LineRemover:
         inside = np.flatnonzero((coarse >= time[edge]) & (coarse <= time[-1 - edge]))
         self._inside = inside[: inside.size // ENVELOPE_CELL * ENVELOPE_CELL]
         self._coarse = coarse[self._inside] - time[0]
-        cells = np.arange(self._inside.size // ENVELOPE_CELL)
-        near = np.maximum(
-            2 - np.abs(np.arange(self._inside.size)[:, None] // ENVELOPE_CELL - cells), 0
-        )
-        self._smooth = (near / np.maximum(near.sum(axis=0), 1)).astype(np.float32)
         lapse = np.abs(coarse[self._inside])
         self._early = lapse < lapse.mean() if lapse.size else lapse > 0
         self._shapes = _shapes(coarse[self._inside], time)
@@ -114,7 +109,8 @@ class LineRemover:
 
     def _weight(self, signal: Complex) -> Array:
         """Return 1 / envelope², up to a factor for each row."""
-        level = np.abs(signal) ** 2 @ self._smooth
+        level = np.abs(signal).reshape(-1, ENVELOPE_CELL) ** 2 @ np.ones(ENVELOPE_CELL, np.float32)
+        level = ndimage.correlate1d(level.reshape(len(signal), -1), [1, 2, 1])
         level /= level.mean(axis=1, keepdims=True) + _TINY
         return np.repeat(1 / (level + np.float32(1e-8)), ENVELOPE_CELL, axis=1)
 

@@ -1,59 +1,54 @@
-"""The uniform stretch, and the constant shift, that bring a reference closest to a coda.
+"""The search for a large constant shift, as from a clock, and for a reversed polarity.
 
-Every method starts here, so that the delays left to measure are small and no cycle is skipped.
-Shift and stretch are searched in turn. That takes half the time of `clocks.matching`, which tries
-all their combinations, but can miss where both move the coda by more than half a period.
+Either can pass for a stretch, so all their combinations are tried, on a grid that is just fine
+enough to find the right cycle.
 """
 
 import numpy as np
 from scipy import fft
 
 from noisecloud.dsp.interpolation import phasor
-from noisecloud.dsp.peaks import Cycle, best_cycle
 from noisecloud.dvv.coda import Array, Coda, Complex
-from noisecloud.dvv.stretching import Peak, Stretcher, cross_spectrum
+from noisecloud.dvv.stretching import unit
+
+#: Trials for each of the shortest periods: of the shift, and of the stretch at the window's end.
+SHIFTS, STRETCHES = 8, 3
 
 
 class ShiftFinder:
-    """Searches for shifts up to ±`limit` s, which move both sides towards positive lags."""
+    """Tries shifts up to ±`most_shift` s, towards positive lags, and changes up to ±`most_dvv`."""
 
-    def __init__(self, coda: Coda, stretcher: Stretcher, limit: float) -> None:
-        self._coda, self._stretcher = coda, stretcher
-        self._size = fft.next_fast_len(coda.lapse.size + int(limit / coda.interval) + 1)
-        self._step = 1 / (8 * coda.band[1])
-        self._reach = int(limit / self._step) + 2
-        trials = np.arange(-self._reach, self._reach + 1) * self._step
-        angle = coda.signs[:, None, None] * np.outer(coda.omega(self._size), trials)
+    def __init__(self, coda: Coda, most_shift: float, most_dvv: float) -> None:
+        self._coda = coda
+        self._size = fft.next_fast_len(coda.lapse.size + int(most_shift / coda.interval) + 1)
+        self.step = 1 / (SHIFTS * coda.band[1])
+        reach = int(np.ceil(most_shift / self.step))
+        self._shifts = np.arange(-reach, reach + 1) * self.step
+        reach = int(np.ceil(most_dvv * coda.window[1] * coda.band[1] * STRETCHES))
+        self._delays = coda.stretch_delay(np.linspace(-most_dvv, most_dvv, 2 * reach + 1))
+        angle = coda.signs[:, None, None] * np.outer(coda.omega(self._size), self._shifts)
         # Rows for real and imaginary parts in turn: only the product's real part is needed.
-        self._phasors = phasor(-angle.reshape(-1, trials.size).T.copy()).view(np.float32).T
+        self._phasors = phasor(-angle.reshape(-1, self._shifts.size).T.copy()).view(np.float32).T
 
-    def align(
-        self, current: Complex, reference: Complex, spectra: Complex, unshifted: Peak
-    ) -> tuple[Complex, Array, Peak]:
-        """Return `current` without its shift, the shift (s) and the stretch that then fits.
+    def search(self, current: Complex, reference: Complex) -> tuple[Array, Array, Array]:
+        """Return each row's best shift (s) and sign, and by how much they raise its coherence.
 
-        spectra: the transform of `reference`. unshifted: the best stretch with no shift.
+        reference: one for each row of `current`, or the only one.
         """
-        coda = self._coda
-        spectrum = fft.fft(coda.cut(current), self._size)
-        # A large stretch hides the shift and a large shift the stretch: try each one first.
-        shift = self._best_shift(spectrum, coda.cut(reference)).position
-        peak = self._best_stretch(coda.unshifted(current, shift), spectra)
-        dvv = np.where(peak.similarity > unshifted.similarity, peak.dvv, unshifted.dvv)
-        cycle = self._best_shift(spectrum, coda.delayed(reference, coda.stretch_delay(dvv)))
-        current = coda.unshifted(current, cycle.position)
-        peak = self._best_stretch(current, spectra)
-        # A reversed trace fits half a cycle early as well as half a cycle late.
-        rival = np.where(cycle.reversed, peak.similarity, peak.rival)
-        return current, cycle.position, peak._replace(rival=rival)
-
-    def _best_stretch(self, current: Complex, spectra: Complex) -> Peak:
-        return self._stretcher.search(cross_spectrum(self._stretcher.transform(current), spectra))
-
-    def _best_shift(self, spectrum: Complex, model: Complex) -> Cycle:
-        """Correlate with `model` at each trial shift. The position is the shift, in s."""
-        cross = spectrum * fft.fft(model, self._size).conj()
-        curves = cross.reshape(len(cross), -1).view(np.float32) @ self._phasors
-        period = 2 / sum(self._coda.band) / self._step
-        cycle = best_cycle(curves, period, curves.min(axis=1))
-        return cycle._replace(position=(cycle.position - self._reach) * self._step)
+        coda, rows = self._coda, len(current)
+        spectrum = fft.fft(unit(coda.cut(current)), self._size, norm="ortho")
+        best = np.zeros((2, rows, self._shifts.size), np.float32)
+        # As many stretches at once as keep the arrays small.
+        for delays in np.array_split(self._delays, -(-len(self._delays) * rows // 512)):
+            if not len(delays):
+                continue
+            models = coda.delayed(reference[None], delays[:, None])
+            bank = fft.fft(unit(models.reshape(-1, *models.shape[2:])), self._size, norm="ortho")
+            cross = spectrum * bank.reshape(len(delays), -1, *bank.shape[1:]).conj()
+            surface = cross.reshape(len(delays) * rows, -1).view(np.float32) @ self._phasors
+            surface = surface.reshape(len(delays), rows, -1)
+            np.maximum(best[0], surface.max(axis=0), out=best[0])
+            np.maximum(best[1], -surface.min(axis=0), out=best[1])
+        flat = best.transpose(1, 0, 2).reshape(rows, -1)
+        turned, at = np.divmod(flat.argmax(axis=1), self._shifts.size)
+        return self._shifts[at], 1.0 - 2 * turned, flat.max(axis=1) - flat[:, best.shape[2] // 2]

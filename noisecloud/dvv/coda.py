@@ -20,8 +20,6 @@ Complex = NDArray[np.complexfloating]
 OVERSAMPLING = 4
 #: Sums of products need fewer: they take every third.
 STRIDE = 3
-#: Traces that are filtered together, so that they stay in the processor's cache.
-ROWS = 40
 
 
 def _as_slice(index: NDArray[np.intp]) -> slice | NDArray[np.intp]:
@@ -37,7 +35,8 @@ class Coda:
 
     margin: the lapse time (s) that is kept beyond both ends of the window, for interpolation.
     Attributes: `fine` (sample,), the lapse times of a coda; `lapse` and `interval`, the coarser
-    times inside the window on which `cut` gives it; `carrier` (Hz); `signs` of the sides.
+    times inside the window on which `cut` gives it; `signs` of the sides; in Hz, the `carrier`
+    and each `frequency` of `spectra`.
     """
 
     def __init__(
@@ -72,17 +71,17 @@ class Coda:
         frequency = fft.rfftfreq(self._size, sample)
         first, last = np.searchsorted(frequency, self.support)
         self._bins = slice(first, max(last, first + 1))
-        self._frequency = frequency[self._bins]
+        self.frequency = frequency[self._bins]
         # What a constant offset leaks into the band, for each unit at zero frequency.
         leak = fft.rfft(self._ends, self._size)
         self._offset = (leak[self._bins] / leak[0]).astype(np.complex64)
-        self._middle = self._frequency.size // 2
-        self.carrier = float(self._frequency[self._middle])
-        origin = np.exp(-2j * np.pi * self._frequency * lag[kept[0]])
-        gain = band_gain(self._frequency, band, 0.5 / sample) * origin
+        self._middle = self.frequency.size // 2
+        self.carrier = float(self.frequency[self._middle])
+        origin = np.exp(-2j * np.pi * self.frequency * lag[kept[0]])
+        gain = band_gain(self.frequency, band, 0.5 / sample) * origin
         self._gain = (gain / np.sqrt(self._size)).astype(np.complex64)
 
-        self._points = fft.next_fast_len(OVERSAMPLING * max(self._frequency.size, 8))
+        self._points = fft.next_fast_len(OVERSAMPLING * max(self.frequency.size, 8))
         self.spacing = self._size * sample / self._points
         index = np.arange(
             np.floor((window[0] - margin) / self.spacing) - 2,
@@ -101,36 +100,24 @@ class Coda:
         depth = np.minimum((lapse - limits[:, :1]) / self.rise, (limits[:, 1:] - lapse) / self.fall)
         return ramp(depth)
 
-    def extract(
-        self, ccf: Array, valid: NDArray[np.bool_], scale: float, shift: Array | None = None
-    ) -> Complex:
-        """Return the codas of `ccf` (row, lag) over `scale`, and zeros where not `valid`.
+    def spectra(self, traces: Array, scale: float) -> Complex:
+        """Return the band-passed spectra (row, frequency) of `traces` (row, lag) over `scale`."""
+        ends = (self._ends / scale).astype(np.result_type(traces.dtype, np.float32))
+        padded = np.zeros((len(traces), self._size), np.float32)
+        np.multiply(traces[:, self._kept], ends, out=padded[:, : ends.size])
+        whole = fft.rfft(padded)
+        return (whole[:, self._bins] - whole[:, :1] * self._offset) * self._gain
 
-        shift: (row,), how far (s) each trace lies towards positive lags. It is taken out.
-        """
-        codas = np.empty((len(ccf), self.signs.size, self.fine.size), np.complex64)
-        codas[~valid] = 0
-        ends = (self._ends / scale).astype(np.result_type(ccf.dtype, np.float32))
-        chosen = np.flatnonzero(valid)
-        padded = np.zeros((min(ROWS, chosen.size), self._size), np.float32)
-        for start in range(0, chosen.size, ROWS):
-            rows = chosen[start : start + ROWS]
-            block = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < rows.size else rows
-            np.multiply(ccf[block, self._kept], ends, out=padded[: rows.size, : ends.size])
-            whole = fft.rfft(padded[: rows.size])
-            spectrum = whole[:, self._bins] - whole[:, :1] * self._offset
-            spectrum *= self._gain
-            if shift is not None:
-                spectrum *= phasor(2 * np.pi * (np.outer(shift[rows], self._frequency) % 1))
-            if self._fold:
-                spectrum = spectrum.real
-            moved = np.zeros((rows.size, self._points), np.complex64)
-            moved[:, : spectrum.shape[1] - self._middle] = spectrum[:, self._middle :]
-            moved[:, self._points - self._middle :] = spectrum[:, : self._middle]
-            signal = fft.ifft(moved, norm="ortho", overwrite_x=True)
-            for side, samples in enumerate(self._samples):
-                part = signal[:, samples]
-                codas[block, side] = part if self.signs[side] > 0 else part.conj()
+    def from_spectra(self, spectra: Complex) -> Complex:
+        """Return the codas that have these `spectra`."""
+        values = spectra.real if self._fold else spectra
+        moved = np.zeros((len(values), self._points), np.complex64)
+        moved[:, : values.shape[1] - self._middle] = values[:, self._middle :]
+        moved[:, self._points - self._middle :] = values[:, : self._middle]
+        signal = fft.ifft(moved, norm="ortho", overwrite_x=True)
+        codas = np.stack([signal[:, samples] for samples in self._samples], axis=1)
+        for side in np.flatnonzero(self.signs < 0):
+            np.conjugate(codas[:, side], out=codas[:, side])
         return codas
 
     def cut(self, codas: Complex) -> Complex:
@@ -144,9 +131,12 @@ class Coda:
         """
         return self._moved(codas, delay, self._inside) * self._taper
 
-    def unshifted(self, codas: Complex, shift: Array) -> Complex:
-        """Return `codas` without a `shift` (row,), in s towards positive lags."""
-        return self._moved(codas, -np.outer(shift, self.signs)[..., None], slice(None))
+    def unshifted(self, codas: Complex, shift: Array, dvv: Array | None = None) -> Complex:
+        """Return `codas` without a `shift` (row,), in s towards positive lags, and a change."""
+        delay = -np.outer(shift, self.signs)[..., None]
+        if dvv is not None:
+            delay = delay - np.expm1(-dvv)[:, None, None] * self.fine
+        return self._moved(codas, delay, slice(None))
 
     def _moved(self, codas: Complex, delay: Array, part: slice) -> Complex:
         here = np.arange(self.fine.size, dtype=np.float32)[part]

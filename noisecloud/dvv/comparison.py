@@ -2,30 +2,31 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from noisecloud.cube.flags import Flag, raised
+from noisecloud.cube.flags import Flag, Remedy, raised
 from noisecloud.dsp.interpolation import band_limited
-from noisecloud.dvv.alignment import ShiftFinder
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.coda import Array, Coda, Complex
+from noisecloud.dvv.conditioning import Conditioner
 from noisecloud.dvv.delays import DelayLine, Delays, fit_line
+from noisecloud.dvv.departures import DOUBT_ERRORS, belief
+from noisecloud.dvv.fitting import Fit, Fitter
 from noisecloud.dvv.mwcs import Mwcs
 from noisecloud.dvv.settings import DvvSettings
 from noisecloud.dvv.spectral import WaveletFit
-from noisecloud.dvv.stretching import Peak, Stretcher, cross_spectrum, scaled, unit
-from noisecloud.dvv.uncertainty import Noise, assess
+from noisecloud.dvv.stretching import Stretcher, cross_spectrum, scaled
+from noisecloud.dvv.uncertainty import Noise
 from noisecloud.dvv.warping import Warper
 
 #: Values by the name of their variable, with rows along the first axis.
 DvvEstimate = dict[str, np.ndarray]
 
-#: By default a coherence must be this many standard deviations above chance, and above the floor.
-SIGNIFICANCE, COHERENCE_FLOOR = 4.0, 0.4
-#: The best peak must be exp(this) times as likely as the next, or a cycle may have been skipped.
-LOG_ODDS = 4.0
+#: Halves that are so many errors and radians apart, and by more than dvv itself, are flagged.
+DISAGREEMENT, DISAGREEING_PHASE = 4.0, 0.2
 #: A window whose gain is further from 1 holds the ringing of the band-pass rather than coda.
 MOST_GAIN_ERROR = 0.6
 #: Samples of coda that stretching works on at once; the other methods take a quarter.
@@ -41,11 +42,12 @@ class Comparison:
         assert settings.band is not None
         self.settings, self.axes = settings, axes
         self._gains, self._insensitive = np.array([[0.0], [1.0]]), False
-        most_shift = 1 / settings.band[0] if settings.intercept else 0
+        self._trust: Array | float = 1.0
+        most_shift = 1 / settings.band[0] if settings.fits_shift(len(axes.signs)) else 0
         margin = window[1] * np.expm1(settings.max_dvv) + most_shift
         self.coda = coda = Coda(lag, settings.band, window, settings.sides, margin)
         self.stretcher = Stretcher(coda, settings.max_dvv)
-        self._shifts = ShiftFinder(coda, self.stretcher, most_shift) if most_shift else None
+        self._fitter = Fitter(coda, self.stretcher, settings, most_shift)
         self._method: Mwcs | Warper | WaveletFit | None = None
         if settings.method == "mwcs":
             self._method = Mwcs(coda, axes)
@@ -62,7 +64,7 @@ class Comparison:
         parts = [function(slice(start, start + size)) for start in range(0, rows, size)]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def calibrated(self, trace: Array, scale: float) -> Self:
+    def calibrated(self, trace: Array, conditioner: Conditioner) -> Self:
         """Return a copy that knows the gain on `trace` (lag,), stretched before it is filtered.
 
         The band-pass and the window do not stretch with the waves, so it is not 1: within 1 % on
@@ -72,7 +74,9 @@ class Comparison:
         small, large = min(0.002, 0.1 * self.settings.max_dvv), 0.8 * self.settings.max_dvv
         changes = np.array([-large, -small, small, large])
         position = (np.outer(np.exp([*changes, 0]), lag) - lag[0]) / (lag[1] - lag[0])
-        codas = self.coda.extract(band_limited(trace, position), np.ones(5, bool), scale)
+        traces = band_limited(trace, position)
+        traces = conditioner.cleaned(traces)[0] if conditioner.lines else traces
+        codas = replace(conditioner, spectrum=None).filtered(traces)
         if self._method:
             found = self.measure(codas[:-1], codas[-1:])["dvv"]
         else:
@@ -81,6 +85,10 @@ class Comparison:
         gains = found / changes
         typical = gains[1:3].mean()
         result = copy.copy(self)
+        if conditioner.weight is not None and isinstance(self._method, Mwcs):
+            # Its weights do not follow the amplitude, so they need those of the lags.
+            near = np.abs(self.coda.fine[:, None] - self.axes.centres) <= self.axes.length / 4
+            result._trust = conditioner.weight**2 @ near / np.maximum(near.sum(axis=0), 1)
         result._insensitive = abs(typical - 1) > MOST_GAIN_ERROR
         sound = np.abs(gains - typical) < 0.25 * typical
         if sound.any() and not result._insensitive:
@@ -97,14 +105,17 @@ class Comparison:
         reference: Complex,
         whole: Complex | None = None,
         share: Array | None = None,
+        common: Complex | None = None,
     ) -> DvvEstimate:
         """Compare each row of `current` with its row of `reference`, or with the only one.
 
-        Beside the result's variables there is `sharpness` (see `Noise`). With `whole`, the
+        Beside the result's variables there are `sharpness` (see `Noise`) and `leak`, the dvv for
+        each second of a shift that is not fitted. With `whole`, the
         transform of one coda, there is also `offset`: the dvv of each reference against it.
         `share` (row,) saves a transform where reference = that coda - share × current.
+        `common` is one coda that is near enough to all references for a first search.
         """
-        coda, stretcher = self.coda, self.stretcher
+        stretcher = self.stretcher
         transformed = stretcher.transform(current)
         if share is None or whole is None:
             spectra = stretcher.transform(reference)
@@ -113,31 +124,24 @@ class Comparison:
         else:
             spectra = scaled(transformed, -share)
             spectra += whole
-        cross = cross_spectrum(transformed, spectra)
-        peak = stretcher.search(cross)
-        shift = np.zeros_like(peak.dvv)
-        if self._shifts:
-            current, shift, peak = self._shifts.align(current, reference, spectra, peak)
-        now = unit(coda.cut(current))
-        if len(reference) == 1 and not self._method:
-            model = unit(coda.stretched(reference, peak.dvv, stretcher.limit))
-        else:
-            model = unit(coda.delayed(reference, coda.stretch_delay(peak.dvv)))
-        noise = assess(coda, now, model)
-        found = {
-            "dvv": peak.dvv,
-            "dvv_error": noise.error,
-            "coherence": peak.similarity,
-            "flag": self._flags(peak, noise),
-            "sharpness": noise.sharpness,
-        }
+        fit = self._fitter.fit(current, reference, transformed, spectra, common)
+        peak, found = fit.peak, self._found(fit)
         if self._method:
-            found |= self._refined(now, model, noise, peak.dvv, shift, found["flag"])
+            refined = self._refined(fit.now, fit.model, fit.noise, peak.dvv, fit.moved, fit.flag)
+            # Stretching scatters least, so what another method adds to it is error too.
+            least = np.hypot(found["dvv_error"], refined["dvv"] - found["dvv"])
+            found |= refined | {"dvv_error": np.maximum(refined["dvv_error"], least)}
+        found["flag"] |= raised(Flag.INSENSITIVE, self._insensitive)
+        if self.settings.compare_halves:
+            self._doubt(found, fit)
         gain = self._gain(peak.dvv)
         for name in {"dvv", "dvv_error", "frequency_dvv", "frequency_dvv_error"} & found.keys():
             found[name] = (found[name].T / gain).T
+        if self.settings.correction_errors:
+            # The gain is found on a trace that the correlation's own band-pass has made ring.
+            found["dvv_error"] = np.hypot(found["dvv_error"], (1 - gain) / 2 * found["dvv"])
         if whole is not None:
-            offset = np.zeros(len(cross)) if spectra is whole else stretcher.nearest(spectra, whole)
+            offset = np.zeros(len(gain)) if spectra is whole else stretcher.nearest(spectra, whole)
             found["offset"] = offset / self._gain(offset)
         return found
 
@@ -147,18 +151,38 @@ class Comparison:
         cross = cross_spectrum(stretcher.transform(current), stretcher.transform(reference))
         return stretcher.similarity(cross, trials * self._gain(trials))
 
-    def _flags(self, peak: Peak, noise: Noise) -> np.ndarray:
-        least = self.settings.min_coherence
-        if least is None:
-            least = np.maximum(np.tanh(SIGNIFICANCE * noise.chance), COHERENCE_FLOOR)
-        odds = (peak.similarity**2 - peak.rival**2) / 2
-        ambiguous = odds < LOG_ODDS * noise.chance**2 * (1 - peak.similarity**2)
-        return (
-            raised(Flag.SEARCH_EDGE, peak.edge)
-            | raised(Flag.LOW_COHERENCE, ~(peak.similarity >= least))
-            | raised(Flag.CYCLE_SKIP, ambiguous & ~peak.edge)
-            | raised(Flag.INSENSITIVE, self._insensitive)
+    def stretch(self, current: Complex, reference: Complex) -> DvvEstimate:
+        """Compare by stretching alone, with no gain, and also give each row's `sign`."""
+        fit = self._fitter.fit(
+            current, reference, *map(self.stretcher.transform, (current, reference))
         )
+        return self._found(fit) | {"sign": fit.sign}
+
+    def _found(self, fit: Fit) -> DvvEstimate:
+        """Return what stretching finds. The last small part of the shift is taken out linearly."""
+        leak = fit.noise.departures.leak / self.coda.lapse[-1]
+        return {
+            "dvv": fit.peak.dvv + leak * (fit.shift - fit.moved),
+            "dvv_error": np.sqrt(fit.noise.error**2 + fit.belief * (leak * fit.shift_error) ** 2),
+            "shift": fit.shift,
+            "shift_error": fit.shift_error,
+            "coherence": fit.peak.similarity,
+            "flag": fit.flag,
+            "remedy": raised(Remedy.SHIFT_FITTED, fit.belief > 0)
+            | raised(Remedy.POLARITY_REVERSED, fit.sign < 0),
+            "sharpness": fit.noise.sharpness,
+            "leak": leak * np.sqrt(1 - fit.belief),
+        }
+
+    def _doubt(self, found: DvvEstimate, fit: Fit) -> None:
+        """Widen the error by what the halves disagree on, and flag what they contradict."""
+        apart, errors = fit.noise.departures.halves(fit.belief)
+        doubt = np.linalg.norm(apart * belief(errors, DOUBT_ERRORS), axis=1)
+        found["remedy"] |= raised(Remedy.ERROR_WIDENED, doubt > found["dvv_error"] / 2)
+        found["dvv_error"] = np.hypot(found["dvv_error"], doubt)
+        radians = 2 * np.pi * self.coda.carrier * np.mean(self.coda.window)
+        large = apart > np.maximum(np.abs(found["dvv"]) / 2, DISAGREEING_PHASE / radians)[:, None]
+        found["flag"] |= raised(Flag.HALVES_DISAGREE, (large & (errors > DISAGREEMENT)).any(axis=1))
 
     def _refined(
         self, now: Complex, model: Complex, noise: Noise, dvv: Array, shift: Array, flag: np.ndarray
@@ -206,7 +230,7 @@ class Comparison:
         line = fit_line(
             signs * delays.lapse,
             left,
-            np.where(used, delays.weight, 0),
+            np.where(used, delays.weight * self._trust, 0),
             delays.spread,
             method.correlation,
             bool(settings.intercept),

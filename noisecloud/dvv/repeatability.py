@@ -8,7 +8,8 @@ from scipy import fft
 
 from noisecloud.cube.traces import usable
 from noisecloud.dsp.filters import band_gain, tukey
-from noisecloud.dvv.coda import ROWS, Array
+from noisecloud.dvv.coda import Array
+from noisecloud.dvv.conditioning import ROWS
 
 
 def repeatability(

@@ -10,18 +10,22 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from noisecloud.core.times import SECOND
-from noisecloud.cube.flags import Flag, raised
+from noisecloud.cube.flags import Flag, Remedy, raised
 from noisecloud.cube.traces import Shapes, usable
 from noisecloud.cube.weights import Times, moving_kernel, row_sums, shares, stack_reach
 from noisecloud.dsp.differences import Index
 from noisecloud.dsp.interpolation import band_limited
+from noisecloud.dsp.lines import LineRemover
 from noisecloud.dsp.regression import line_coefficients
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.coda import Array
 from noisecloud.dvv.comparison import Comparison, DvvEstimate
+from noisecloud.dvv.conditioning import Conditioner, even_mean
 from noisecloud.dvv.references import partners, preceding
+from noisecloud.dvv.registration import Moves, register
 from noisecloud.dvv.settings import DvvSettings
 from noisecloud.dvv.stacks import Reference, Stacks, moved
+from noisecloud.stations.changes import SensorPhase
 
 #: Stacks of the reference period from which the noise of a window is estimated.
 _SAMPLED_STACKS = 24
@@ -32,24 +36,41 @@ class Series:
     """One pair and component: `ccf` (time, lag), and the number of `windows` in each step.
 
     coda: its first and last lapse time in s; NaN where none fits.
-    shift: (time,), the clock error in s at b less that at a, where it is known.
+    shift, shift_error: (time,), the clock error in s at b less that at a, where it is known, and
+        one standard deviation of it.
+    sensors: the phases of those that were changed, each with -1 at a or +1 at b.
     """
 
     time: Times
     ccf: Array
     windows: NDArray[np.integer]
     coda: tuple[float, float]
-    shift: Array | None
+    shift: Array | None = None
+    shift_error: Array | None = None
+    sensors: tuple[tuple[int, SensorPhase], ...] = ()
+
+    def since(self, start: int) -> "Series":
+        """Return the steps from the one at `start` on."""
+        held = (item for item in vars(self).items() if isinstance(item[1], np.ndarray))
+        later: dict[str, Any] = {key: value[start:] for key, value in held}
+        return replace(self, **later)
+
+    def phase(self, steps: Index, frequency: Array) -> Array | None:
+        """Return the phase (step, frequency) that undoes the clocks' errors and new sensors."""
+        turns = [-sign * sensor.at(self.time[steps], frequency) for sign, sensor in self.sensors]
+        if self.shift is not None:
+            turns.append(2 * np.pi * np.outer(self.shift[steps], frequency))
+        return np.sum(turns, axis=0) if turns else None
 
 
 @dataclass(frozen=True)
 class Baseline:
     """All that is learnt of one pair and component from its reference period.
 
-    scale: the typical size of its traces. comparison: calibrated on them.
+    conditioner: knows its lines, spectrum and noise. comparison: calibrated on its traces.
     """
 
-    scale: float
+    conditioner: Conditioner
     comparison: Comparison
     references: list[Reference]
 
@@ -79,12 +100,11 @@ class PairMeter:
         if not rows.size:
             return _filled(shapes, flag, rows, {})
         periods = periods[periods @ counts > 0]
-        stacks = self._stacks(
-            series, counts, scale, self._calibrated(series, periods, counts, scale)
-        )
+        conditioner, stacks, moves, lines = self._prepared(series, periods, counts, scale)
         weights = shares(kernel if rows.size == flag.size else kernel[rows], counts)
-        measured = self._few_flagged(self._measure(stacks, weights, periods, rows), weights, counts)
-        found = _filled(shapes, flag, rows, measured)
+        measured = self._measure(stacks, weights, periods, moves, rows)
+        self._finish(measured, series, conditioner, weights, counts, lines)
+        found = _filled(shapes, flag, rows, measured) | _lines(lines)
         if self.settings.detrend:
             self._detrend(series.time, found)
         return found
@@ -96,15 +116,13 @@ class PairMeter:
         if not (flag == 0).any():
             return None
         periods = periods[periods @ counts > 0]
-        stacks = self._stacks(
-            series, counts, scale, self._calibrated(series, periods, counts, scale)
-        )
+        conditioner, stacks, moves, _ = self._prepared(series, periods, counts, scale)
         references = []
-        for reference in stacks.references(periods):
+        for reference in stacks.references(periods, moves):
             own = np.searchsorted(series.time, reference.time)
             sample = shares(kernel[own[:: -(-own.size // _SAMPLED_STACKS)]], counts)
             references.append(replace(reference, noise=stacks.against(sample, reference)[1]))
-        return Baseline(scale, stacks.comparison, references)
+        return Baseline(conditioner, stacks.comparison, references)
 
     def measure_steps(
         self, shapes: Shapes, steps: Times, baseline: Baseline | None, series: Series
@@ -117,17 +135,18 @@ class PairMeter:
         rows = np.flatnonzero(flag == 0)
         if baseline is None or not rows.size:
             return _filled(shapes, flag, rows, {})
-        stacks = self._stacks(series, counts, baseline.scale, baseline.comparison)
+        codas, lines = baseline.conditioner.codas(series.ccf, counts > 0, series.phase)
+        stacks = Stacks(baseline.comparison, series.time, codas, counts)
         weights = shares(kernel if rows.size == flag.size else kernel[rows], counts)
         measured = stacks.against_nearest(weights, steps[rows], baseline.references)
-        return _filled(shapes, flag, rows, self._few_flagged(measured, weights, counts))
+        self._finish(measured, series, baseline.conditioner, weights, counts, lines)
+        own = lines[np.searchsorted(series.time, steps)]
+        return _filled(shapes, flag, rows, measured) | _lines(own)
 
     def _within_reach(self, series: Series, steps: Times) -> Series:
         """Leave out the steps before all that `steps` stack, which a new day need not filter."""
         before = stack_reach(self.settings.stack, centred=self.settings.stack_align == "centred")[0]
-        kept = slice(np.searchsorted(series.time, steps[0] - before), None)
-        shift = None if series.shift is None else series.shift[kept]
-        return Series(series.time[kept], series.ccf[kept], series.windows[kept], series.coda, shift)
+        return series.since(int(np.searchsorted(series.time, steps[0] - before)))
 
     def _kernel(self, time: Times, steps: Times | None = None) -> sparse.csr_array:
         """Return (steps, time), the weights of the moving stacks; all pairs of a job share them."""
@@ -153,25 +172,59 @@ class PairMeter:
         flag |= raised(Flag.TOO_FEW_WINDOWS, not series.coda[1] > series.coda[0])
         return np.where(valid, series.windows, 0).astype(float), scale, flag
 
-    def _calibrated(
+    def _prepared(
         self, series: Series, periods: NDArray[np.bool_], counts: Array, scale: float
-    ) -> Comparison:
-        make = partial(Comparison, self.lag, series.coda, self.settings, self.axes)
-        typical = self._typical(series.ccf, np.flatnonzero(periods[0] & (counts > 0)), series.shift)
-        return self._shared("comparison", series.coda, make).calibrated(typical, scale)
+    ) -> tuple[Conditioner, Stacks, list[Moves | None], Array]:
+        """Learn from the references how to treat the traces, and treat them all so.
 
-    def _stacks(
-        self, series: Series, counts: Array, scale: float, comparison: Comparison
-    ) -> Stacks:
-        codas = comparison.coda.extract(series.ccf, counts > 0, scale, series.shift)
-        return Stacks(comparison, series.time, codas, counts)
+        Also return the moves of each reference's steps, and the lines (time, line) in Hz.
+        """
+        settings, remover = self.settings, None
+        make = partial(Comparison, self.lag, series.coda, settings, self.axes)
+        comparison = self._shared("comparison", series.coda, make)
+        if settings.remove_lines:
+            remover = self._shared("lines", 0, partial(LineRemover, self.lag, comparison.coda.band))
+        steps = [np.flatnonzero(period & (counts > 0)) for period in periods]
+        every = np.unique(np.concatenate(steps))
+        conditioner = Conditioner(comparison.coda, scale, remover).with_lines_of(series.ccf, every)
+        if settings.match_spectra:
+            conditioner = conditioner.with_spectrum_of(series.ccf, every)
+        for last in (False, False, False, True):
+            codas, lines = conditioner.codas(series.ccf, counts > 0, series.phase)
+            registered = [register(comparison, codas, each, counts) for each in steps]
+            first = registered[0]
+            if last or (wiser := conditioner.with_lines_among(first.runs)) is conditioner:
+                break
+            conditioner = wiser
+        if settings.weigh_lags:
+            conditioner = conditioner.with_weights_of(first.runs, first.share)
+        typical = conditioner.cleaned(self._typical(series.ccf, first.alike, series.shift)[None])
+        removed = tuple(typical[1][np.isfinite(typical[1])])
+        comparison = comparison.calibrated(typical[0][0], replace(conditioner, lines=removed))
+        stacks = Stacks(comparison, series.time, conditioner.weighed(codas), counts)
+        return conditioner, stacks, [each.moves for each in registered], lines
 
-    def _few_flagged(
-        self, found: DvvEstimate, weights: sparse.csr_array, counts: Array
-    ) -> DvvEstimate:
+    def _finish(
+        self,
+        found: DvvEstimate,
+        series: Series,
+        conditioner: Conditioner,
+        weights: sparse.csr_array,
+        counts: Array,
+        lines: Array,
+    ) -> None:
+        """Add to `found` what follows from the steps that its stacks hold, by `weights`."""
         held = row_sums(weights, counts[weights.indices])
         found["flag"] |= raised(Flag.TOO_FEW_WINDOWS, held < self.settings.min_windows)
-        return found
+        found["remedy"] |= raised(Remedy.LINES_REMOVED, weights @ np.isfinite(lines[:, 0]) > 0)
+        found["remedy"] |= raised(Remedy.LAGS_WEIGHED, conditioner.weight is not None)
+        for _, sensor in series.sensors:
+            changed = weights @ (series.time >= sensor.since[0]) > 0
+            found["remedy"] |= raised(Remedy.SENSOR_CORRECTED, changed)
+        if series.shift_error is not None and self.settings.correction_errors:
+            # The steps of a stack may share their clock's error, so it does not average out.
+            error = found["leak"] * (weights @ np.nan_to_num(series.shift_error))
+            found["dvv_error"] = np.hypot(found["dvv_error"], error)
 
     def _shared(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
         """Return what `make` gives; consecutive traces with the same `key` share it."""
@@ -187,9 +240,9 @@ class PairMeter:
     def _typical(self, ccf: Array, steps: Index, shift: Array | None) -> Array:
         """Return the mean of `steps`; with clock errors, of those near the median, corrected."""
         if shift is None:
-            return _mean(ccf, steps)
+            return even_mean(ccf, steps)
         interval, median = self.lag[1] - self.lag[0], np.sort(shift[steps])[steps.size // 2]
-        mean = _mean(ccf, steps[np.abs(shift[steps] - median) < interval / 2])
+        mean = even_mean(ccf, steps[np.abs(shift[steps] - median) < interval / 2])
         return band_limited(mean, np.arange(mean.size) + median / interval)
 
     def _has_reference(
@@ -203,7 +256,12 @@ class PairMeter:
         return (periods @ counts).any()
 
     def _measure(
-        self, stacks: Stacks, weights: sparse.csr_array, periods: NDArray[np.bool_], rows: Index
+        self,
+        stacks: Stacks,
+        weights: sparse.csr_array,
+        periods: NDArray[np.bool_],
+        moves: list[Moves | None],
+        rows: Index,
     ) -> DvvEstimate:
         time = stacks.time[rows]
         if self.settings.reference == "sliding":
@@ -213,7 +271,7 @@ class PairMeter:
             later, earlier = partners(time, self.settings).nonzero()
             position = (time - time[0]) / SECOND
             return stacks.against_others(stacks.stacked(weights), later, earlier, position)
-        return stacks.against_nearest(weights, time, stacks.references(periods))
+        return stacks.against_nearest(weights, time, stacks.references(periods, moves))
 
     def _detrend(self, time: Times, found: DvvEstimate) -> None:
         """Take out the least-squares line through the values that are not flagged."""
@@ -242,8 +300,5 @@ def _filled(
     return found
 
 
-def _mean(ccf: Array, steps: Index) -> Array:
-    """Return the mean of some `steps` of `ccf`, without a copy where they are consecutive."""
-    consecutive = steps[-1] - steps[0] + 1 == steps.size
-    traces = ccf[steps[0] : steps[-1] + 1] if consecutive else ccf[steps]
-    return np.full(steps.size, 1 / steps.size, np.result_type(ccf.dtype, np.float32)) @ traces
+def _lines(lines: Array) -> DvvEstimate:
+    return {"line_count": np.isfinite(lines).sum(axis=1), "line_frequency": lines[:, 0]}

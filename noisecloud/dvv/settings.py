@@ -33,7 +33,6 @@ Bands = Annotated[tuple[Band, ...], Field(min_length=1, max_length=64)]
 REFERENCES = ("mean", "latest", "sliding", "segments", "none")
 #: The methods to which each of these settings applies.
 METHODS_OF = {
-    "intercept": ("mwcs", "wavelet", "dtw"),
     "mwcs_window": ("mwcs",),
     "mwcs_step": ("mwcs",),
     "min_delay_coherence": ("mwcs", "wavelet"),
@@ -94,18 +93,19 @@ class DvvSettings(Settings):
     )
     band: Band | None = Field(
         None,
-        description="[lowest, highest] in Hz. Default: the band of the correlations, or else "
-        "the one that holds 90 % of their energy.",
+        description="[lowest, highest] in Hz. Default: the band of the correlations; of a wider "
+        "one, the octave or two in which they repeat best.",
     )
     lags: Lags | None = Field(
         None,
-        description="[first, last] lapse time of the coda in s, on each side. Default: 5 to 50 "
-        "periods of the band's centre, as far as the lags reach.",
+        description="[first, last] lapse time of the coda in s, on each side. Default: from 5 "
+        "periods of the band's centre, or after the direct waves, for as long as the "
+        "correlations repeat and at most 45 periods.",
     )
     velocity: Positive | None = Field(
         None,
         description="In m/s: `lags` then count from each pair's distance / velocity. Default: "
-        "they count from zero lag.",
+        "that of the direct waves if `lags` is derived too, and else they count from zero lag.",
     )
     sides: Sides = Field(
         "both",
@@ -149,8 +149,40 @@ class DvvSettings(Settings):
     )
     intercept: bool | None = Field(
         None,
-        description="Fit the delays with a constant shift, as a clock error causes (not for "
-        "stretching). Default: true where two sides are fitted.",
+        description="Also fit a constant shift, as a clock error causes. Default: where two sides "
+        "are fitted; stretching then fits it only at the steps that show one.",
+    )
+    remove_lines: bool = Field(
+        True, description="Subtract spectral lines, as from machines. Default: true."
+    )
+    match_spectra: bool = Field(
+        True,
+        description="Give every step the size and the smoothed spectrum of the reference. "
+        "Default: true.",
+    )
+    align_reference: bool = Field(
+        True,
+        description="Undo the changes within a reference before it is summed. Default: true.",
+    )
+    weigh_lags: bool = Field(
+        True,
+        description="Weigh down the lags at which the reference is mostly noise. Default: true.",
+    )
+    correct_polarity: bool = Field(
+        True, description="Turn over a stack whose sign is reversed. Default: true."
+    )
+    correct_sensors: bool = Field(
+        True,
+        description="Undo the changes of sensor that the station files record. Default: true.",
+    )
+    compare_halves: bool = Field(
+        True,
+        description="Widen the error, or flag the value, where the two sides or early and late "
+        "lags disagree. Default: true.",
+    )
+    correction_errors: bool = Field(
+        True,
+        description="Add the errors of `clocks` and of the gain to dvv_error. Default: true.",
     )
     mwcs_window: Duration | None = Field(
         None,
@@ -221,6 +253,10 @@ class DvvSettings(Settings):
     def is_fixed(self) -> bool:
         """Whether the reference is given by its dates, so that a new step does not change it."""
         return not isinstance(self.reference, str)
+
+    def fits_shift(self, sides: int) -> bool:
+        """Return whether a constant shift is looked for, where so many `sides` are fitted."""
+        return sides == 2 if self.intercept is None else self.intercept
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

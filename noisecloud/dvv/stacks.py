@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from noisecloud.cube.flags import Flag, raised
+from noisecloud.cube.flags import Flag, Remedy, raised
 from noisecloud.cube.weights import (
     Times,
     by_entry,
@@ -20,6 +20,7 @@ from noisecloud.cube.weights import (
 from noisecloud.dvv.coda import Array, Complex
 from noisecloud.dvv.comparison import Comparison, DvvEstimate
 from noisecloud.dvv.joining import Index, join
+from noisecloud.dvv.registration import Moves
 
 #: Variables that are changes, each with an error of the same name and "_error".
 CHANGES = ("dvv", "frequency_dvv", "shift")
@@ -40,6 +41,7 @@ class Reference:
 
     coda: the sum. time, weight: its steps and their shares. windows: their number in all.
     noise: the power of one window's noise over that of the signal. None: found while measuring.
+    moves: what was undone in each of its steps before they were summed, if anything.
     level: where there are several references, its own `CHANGES` with their errors.
     """
 
@@ -47,6 +49,7 @@ class Reference:
     time: Times
     weight: Array
     windows: float
+    moves: Moves | None = None
     noise: float | None = None
     level: DvvEstimate = field(default_factory=dict)
 
@@ -92,6 +95,11 @@ class Stacks:
     codas: Complex
     counts: Array
 
+    @property
+    def _unused(self) -> set[str]:
+        comparison = self.comparison
+        return set() if comparison.settings.fits_shift(len(comparison.axes.signs)) else {"shift"}
+
     def stacked(self, stacks: sparse.csr_array) -> Complex:
         """Return the codas of `stacks`."""
         if stacks.nnz == stacks.shape[0]:
@@ -99,12 +107,13 @@ class Stacks:
             return self.codas if every else self.codas[stacks.indices]
         return stack_traces(stacks, self.codas, self.comparison.settings.stack_method)
 
-    def references(self, periods: NDArray[np.bool_]) -> list[Reference]:
+    def references(self, periods: NDArray[np.bool_], moves: list[Moves | None]) -> list[Reference]:
         """Return the reference of each row of `periods` (reference, time) that can be used.
 
+        moves: of each one's steps with data.
         Several are aligned with each other; the first one that is tied in is zero.
         """
-        references = [self._reference(steps) for steps in periods]
+        references = [self._reference(*each) for each in zip(periods, moves, strict=True)]
         if len(references) == 1:
             return references
         middle = np.array(
@@ -120,13 +129,19 @@ class Stacks:
             known[name][zero] = error[zero] = 0
         return [replace(references[at], level={n: known[n][at] for n in known}) for at in tied]
 
-    def _reference(self, steps: NDArray[np.bool_]) -> Reference:
-        weight = self.counts * steps / (self.counts @ steps)
+    def _reference(self, period: NDArray[np.bool_], moves: Moves | None) -> Reference:
+        steps = np.flatnonzero(period & (self.counts > 0))
+        whole = steps[-1] - steps[0] < steps.size
+        codas = self.codas[steps[0] : steps[-1] + 1] if whole else self.codas[steps]
+        if moves:
+            codas = moves.undone(self.comparison, codas)
+        weight = self.counts[steps] / self.counts[steps].sum()
         if self.comparison.settings.stack_method == "robust":
-            weight[weight > 0] = robust_weights(self.codas[weight > 0], weight[weight > 0])
-        used = weight > 0
-        coda = _weighted_sum(weight, self.codas)
-        return Reference(coda, self.time[used], weight[used], float(self.counts @ used))
+            weight = robust_weights(codas, weight)
+        coda, used = np.tensordot(weight.astype(np.float32), codas, 1), np.flatnonzero(weight)
+        windows = float(self.counts[steps[used]].sum())
+        moves = moves and moves.at(used)
+        return Reference(coda, self.time[steps[used]], weight[used], windows, moves)
 
     def against_each(self, stacks: sparse.csr_array, references: sparse.csr_array) -> DvvEstimate:
         """Measure each stack against its own row of `references`."""
@@ -164,14 +179,14 @@ class Stacks:
         """
         own = reference.weight_at(self.time)[stacks.indices]
         overlap = _Overlap.of(stacks, own)
-        rest = self._rest(stacks, own * by_entry(stacks, overlap.share > 0), reference.coda)
+        rest = self._rest(stacks, own * by_entry(stacks, overlap.share > 0), reference)
         if overlap.trimmed.any():
             kept = ~(by_entry(stacks, overlap.trimmed) & (own > 0))
             stacks = with_entries(stacks, stacks.data * kept / by_entry(stacks, overlap.scale))
         current = self.stacked(stacks)
-        found = self._compare(
-            current, rest, reference.coda, overlap.share, stacks.nnz == len(current)
-        )
+        single = stacks.nnz == len(current) and not reference.moves
+        found = self._compare(current, rest, reference.coda, overlap.share, single)
+        found["remedy"] |= raised(Remedy.REFERENCE_ALIGNED, bool(reference.moves))
         # A stack's variance is Σ weight² / windows, where that of one window is 1.
         variance = row_sums(stacks, stacks.data**2 / np.maximum(self.counts, 1)[stacks.indices])
         offset, noise = _refer_to_whole(found, overlap, variance, reference)
@@ -180,12 +195,17 @@ class Stacks:
         _add_level(found, reference.level)
         return found | self._similarity(current, rest, overlap.scale, offset), noise
 
-    def _rest(self, stacks: sparse.csr_array, left_out: Array, whole: Complex) -> Complex:
+    def _rest(self, stacks: sparse.csr_array, left_out: Array, whole: Reference) -> Complex:
         """Return, for each stack, `whole` less its entries' codas at the weights `left_out`."""
         if not left_out.any():
-            return np.broadcast_to(whole, (stacks.shape[0], *whole.shape))
-        common = combine(with_entries(stacks, left_out), self.codas)
-        return np.subtract(whole, common, out=common)
+            return np.broadcast_to(whole.coda, (stacks.shape[0], *whole.coda.shape))
+        weights, codas = with_entries(stacks, left_out), self.codas
+        if whole.moves:
+            steps = np.unique(weights.indices)
+            moves = whole.moves.at(np.searchsorted(whole.time, self.time[steps]))
+            weights, codas = weights[:, steps], moves.undone(self.comparison, codas[steps])
+        common = combine(weights, codas)
+        return np.subtract(whole.coda, common, out=common)
 
     def _compare(
         self, current: Complex, rest: Complex, whole: Complex, share: Array, single: bool
@@ -198,7 +218,8 @@ class Stacks:
             if not share[rows].any():
                 return comparison.measure(current[rows], whole[None], spectrum, share[rows])
             part = share[rows] if single else None
-            return comparison.measure(current[rows], rest[rows], spectrum, part)
+            common = whole[None] if share.max() < 0.1 else None
+            return comparison.measure(current[rows], rest[rows], spectrum, part, common)
 
         return comparison.in_blocks(measure, len(current))
 
@@ -213,7 +234,7 @@ class Stacks:
         )
         good = pairs["flag"] == 0
         found = {}
-        for name in set(CHANGES).intersection(pairs):
+        for name in set(CHANGES).intersection(pairs) - self._unused:
             values, errors = (
                 pairs[key].reshape(later.size, -1)[good].T for key in (name, f"{name}_error")
             )
@@ -230,6 +251,10 @@ class Stacks:
             coherence = np.bincount(ends, weight * np.tile(pairs["coherence"], 2), size)
             found["coherence"] = coherence / np.bincount(ends, weight, size)
         found["flag"] = raised(Flag.NO_REFERENCE, np.isnan(found["dvv"]))
+        found["remedy"] = np.zeros(size, np.int16)
+        np.bitwise_or.at(found["remedy"], ends, np.tile(pairs["remedy"] * good, 2))
+        found["leak"] = np.bincount(ends, weight * np.tile(pairs["leak"], 2), size)
+        found["leak"] /= np.bincount(ends, weight, size) + 1e-30
         return found
 
     def _similarity(
@@ -266,7 +291,7 @@ def _refer_to_whole(
     for name in {*CHANGES, "delay"}.intersection(found):
         found[name] = (found[name].T * scale * ~same).T
         found[f"{name}_error"] = (found[f"{name}_error"].T * narrowing).T
-    if "shift" in found:
+    if not reference.moves:
         found["shift"] *= 1 - share
     found["flag"][same] = found["dvv"][same] = found["dvv_error"][same] = 0
     # The noise that the rest shares with the whole shrinks their offset in turn.
@@ -278,12 +303,6 @@ def _add_level(found: DvvEstimate, level: DvvEstimate) -> None:
     for name in set(CHANGES).intersection(level):
         found[name] = found[name] + level[name] - level["dvv"] * (name != "shift")
         found[f"{name}_error"] = np.hypot(found[f"{name}_error"], level[f"{name}_error"])
-
-
-def _weighted_sum(weight: Array, codas: Complex) -> Complex:
-    """Return the sum of `codas` by `weight`, reading only the span of steps that count."""
-    first, last = np.flatnonzero(weight)[[0, -1]]
-    return np.tensordot(weight[first : last + 1].astype(np.float32), codas[first : last + 1], 1)
 
 
 def _noise_to_signal(sharpness: Array, first: Array, second: Array) -> float:

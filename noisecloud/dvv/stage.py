@@ -28,7 +28,9 @@ from noisecloud.dvv.diagnosis import plan_diagnosis
 from noisecloud.dvv.references import reference_steps
 from noisecloud.dvv.series import PairMeter, Series
 from noisecloud.dvv.settings import METHODS_OF, DvvSettings
+from noisecloud.dvv.survey import Survey
 from noisecloud.dvv.variables import coords_of, outputs_of
+from noisecloud.stations.changes import SensorPhase, sensor_phases
 
 NAME = "measure_dvv"
 #: About how many CPU seconds each method takes for a sample of a trace.
@@ -51,13 +53,18 @@ def plan(cube: xr.Dataset, settings: DvvSettings, memory: int) -> Plan:
     clocks = None if settings.clocks is None else _Clocks(cube, settings.clocks)
     settings = settings.model_copy(update={"clocks": None})
     step = int(np.diff(time).min(initial=2**62))
+    # A step belongs to the sensor that recorded its middle.
+    phases = {
+        key: one._replace(since=one.since - step // 2 * (time.size > 1))
+        for key, one in sensor_phases(cube.attrs if settings.correct_sensors else {}).items()
+    }
     meter = PairMeter(settings, lag, axes, step)
 
     reach = stack_reach(settings.stack, centred=settings.stack_align == "centred")
     grows = settings.is_fixed and not settings.detrend
     held = in_reference.size + min(sum(reach) // step, time.size)
     traces = TraceJobs.of(cube, memory, held if grows else None)
-    outputs = outputs_of(settings)
+    outputs = outputs_of(settings, axes)
     coords = coords_of(axes, outputs) | {
         "lag_min": ("pair", first, described("s", "start of the coda window")),
         "lag_max": ("pair", last, described("s", "end of the coda window")),
@@ -68,7 +75,8 @@ def plan(cube: xr.Dataset, settings: DvvSettings, memory: int) -> Plan:
     def series(run: Region, reads: list[Read]) -> Call:
         windows = np.column_stack([first, last])[run["pair"]]
         errors = clocks.read(run["pair"], reads[0]) if clocks else ()
-        return Call(_series, reads[0].time, windows, *reads, *errors)
+        changed = _changed_sensors(phases, cube.isel(run)) if phases else {}
+        return Call(_series, reads[0].time, windows, changed, *reads, *errors)
 
     def jobs() -> Iterator[Job]:
         for run in traces.runs():
@@ -106,19 +114,53 @@ def plan(cube: xr.Dataset, settings: DvvSettings, memory: int) -> Plan:
 
 
 def _series(
-    time: Times, windows: NDArray, ccf: NDArray, counts: NDArray, *clocks: Any
+    time: Times,
+    windows: NDArray,
+    sensors: Mapping[Any, Any],
+    ccf: NDArray,
+    counts: NDArray,
+    *clocks: Any,
 ) -> NDArray[np.object_]:
     """Return the `Series` of each (pair, component), whose coda `windows` are (pair, 2) in s.
 
-    clocks: their errors (station, time) in s, and the rows there of each pair's a and b.
+    sensors: `Series.sensors` by (pair, component), where there are any.
+    clocks: their errors (station, time) in s, the standard deviations of those, and the rows
+    there of each pair's a and b.
     """
     found = np.empty(ccf.shape[:2], object)
     for pair, component in np.ndindex(found.shape):
-        shift = None
-        if clocks and clocks[1][pair] != clocks[2][pair]:
-            shift = clocks[0][clocks[2][pair]] - clocks[0][clocks[1][pair]]
         own = ccf[pair, component], counts[pair, component]
-        found[pair, component] = Series(time, *own, tuple(windows[pair].tolist()), shift)
+        series = Series(
+            time, *own, tuple(windows[pair].tolist()), sensors=sensors.get((pair, component), ())
+        )
+        if clocks:
+            error, std, a, b = *clocks[:2], clocks[2][pair], clocks[3][pair]
+            if a != b:
+                shift = error[b] - error[a]
+                series = replace(series, shift=shift, shift_error=np.hypot(std[a], std[b]))
+        found[pair, component] = series
+    return found
+
+
+def _changed_sensors(
+    phases: Mapping[tuple[str, str], SensorPhase], cube: xr.Dataset
+) -> dict[tuple[int, int], Any]:
+    """Return `Series.sensors` by (pair, component). R and T are made from the sensor of N."""
+    found = {}
+    for pair, stations in enumerate(
+        zip(cube["station_a"].values, cube["station_b"].values, strict=True)
+    ):
+        for component, code in enumerate(cube["component"].values):
+            a, b = zip(
+                stations,
+                [each if each in "ZNE" else "N" for each in (code[0], code[-1])],
+                strict=True,
+            )
+            if a != b:
+                ends = ((-1, a), (1, b))
+                found[pair, component] = tuple(
+                    (sign, phases[end]) for sign, end in ends if end in phases
+                )
     return found
 
 
@@ -145,9 +187,13 @@ def _with_defaults(
 ) -> tuple[DvvSettings, NDArray, NDArray]:
     """Derive the defaults from `cube`. Also return each pair's first and last lapse time (s)."""
     held = defaults.reach(lag, settings.sides, NAME)
-    band = settings.band or defaults.default_band(cube, lag, NAME)
+    survey = Survey(cube, lag, held, settings.sides)
+    band = settings.band or survey.band(NAME)
     defaults.check_band(band, cube, lag, NAME)
-    lags = settings.lags or defaults.default_lags(band, held)
+    lags = settings.lags
+    if lags is None:
+        lags, velocity = survey.lags(band, settings.velocity)
+        settings = derive(settings, velocity=velocity) if velocity else settings
     first, last = defaults.coda_windows(cube, band, lags, settings.velocity, held, NAME)
     settings = derive(settings, band=band, lags=lags)
     settings = derive(settings, **_method_defaults(settings, lag, np.nanmax(last - first)))
@@ -171,13 +217,15 @@ def _method_defaults(settings: DvvSettings, lag: np.ndarray, coda: float) -> dic
             f"hundredth of mwcs_window, {window / 100:g} s."
         )
     known = {
-        "intercept": len(fitted_signs(lag, settings.sides)) == 2,
         "mwcs_window": window,
         "mwcs_step": step,
         "min_delay_coherence": 0.5,
         "max_strain": 0.02,
     }
-    return {key: value for key, value in known.items() if settings.method in METHODS_OF[key]}
+    known = {key: value for key, value in known.items() if settings.method in METHODS_OF[key]}
+    if settings.method != "stretching":
+        known["intercept"] = len(fitted_signs(lag, settings.sides)) == 2
+    return known
 
 
 class _Clocks:
@@ -190,22 +238,26 @@ class _Clocks:
                 "Pass the Dataset that solve_clocks returns."
             )
         labels, rows = np.unique([cube["station_a"], cube["station_b"]], return_inverse=True)
-        errors = clocks["clock_error"].sortby("time").reindex(station=labels)
+        errors = clocks[["clock_error"]].assign(
+            std=clocks.get("clock_error_std", 0 * clocks["clock_error"])
+        )
+        errors = errors.sortby("time").reindex(station=labels)
         # A clock's value holds for its whole step, which may be longer than the cube's.
         step = np.diff(times_of(errors)).min() if errors.sizes["time"] > 1 else 1
         within = np.timedelta64(int(step) - 1, "ns")
         errors = errors.reindex(time=cube["time"].values, method="ffill", tolerance=within)
         errors = errors.transpose("station", "time").compute()
-        if errors.isnull().all():
+        if errors["clock_error"].isnull().all():
             raise InputError(
                 f"{NAME}: `clocks` has no value for {listed(labels)} at the times of the "
                 "correlations. Solve the clocks on the same stations and steps."
             )
-        self._errors, self._ends = Input.of(errors), rows.reshape(2, -1)
+        self._inputs = [Input.of(errors[name]) for name in ("clock_error", "std")]
+        self._ends = rows.reshape(2, -1)
 
-    def read(self, pairs: slice, like: Read) -> tuple[Read, NDArray, NDArray]:
+    def read(self, pairs: slice, like: Read) -> tuple[Read | NDArray, ...]:
         """Return the errors of the stations of `pairs` at the steps of `like`, and their rows."""
         stations, ends = np.unique(self._ends[:, pairs], return_inverse=True)
         region = {"station": stations, "time": like.region.get("time", slice(None))}
         a, b = ends.reshape(2, -1)
-        return Read(self._errors, region, like.margin), a, b
+        return *(Read(each, region, like.margin) for each in self._inputs), a, b

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft
 
 from noisecloud.dvv.coda import Array, Coda, Complex
+from noisecloud.dvv.departures import Departures, patterns
 from noisecloud.dvv.stretching import energy, scaled
 
 #: Independent values in each cell over which envelopes and spectra are averaged.
@@ -26,7 +27,8 @@ class Noise(NamedTuple):
     chance: one standard deviation of the correlation coefficient with an unrelated waveform.
     sharpness: the correlation coefficient of the two codas' derivatives with respect to dvv.
     memory: (row, side), how many samples along `lapse` make one independent value of the noise.
-    inflation: the factor on a variance for mirrored sides and for what the fit has absorbed.
+    inflation: the factor on a variance for mirrored sides, and for a residual of few values.
+    departures: from the stretch. Their delays are in units of the window's last lapse time.
     """
 
     error: Array
@@ -34,6 +36,7 @@ class Noise(NamedTuple):
     sharpness: Array
     memory: Array
     inflation: Array
+    departures: Departures
 
 
 def power(values: Complex) -> Array:
@@ -74,23 +77,42 @@ def assess(coda: Coda, current: Complex, model: Complex) -> Noise:
     weighted = np.vecdot(cells(signal_power * squared, CELL), noise_spectrum) * overlap
 
     envelope = power(model)
-    product = np.ascontiguousarray((model.conj() * residual).imag)
+    mixture = model.conj() * residual
+    product = np.ascontiguousarray(mixture.imag)
     quadrature = product**2 / (envelope + TINY)
     width = max(round(CELL / ((coda.band[1] - coda.band[0]) * coda.interval)), 1)
-    score = np.vecdot(cells(envelope * lapse**2, width), cells(quadrature, width)) * weighted
-    chance_by_cell = np.vecdot(cells(envelope, width), cells(power(residual), width)) * memory / 2
+    envelopes, quadratures = cells(envelope, width), cells(quadrature, width)
+    leverage = cells(envelope * lapse**2, width)
+    score = np.vecdot(leverage, quadratures) * weighted
+    chance_by_cell = np.vecdot(envelopes, cells(power(residual), width)) * memory / 2
     chance = chance_by_cell.sum(axis=1) / (energy(residual) + TINY)
 
     twice = _shared_by_sides(product * lapse)
     # The fit has used up two of the residual's degrees of freedom, of which there are 1 / chance.
     inflation = twice / np.maximum(1 - 2 * chance * twice, 0.25)
+    # A variance that rests on few values is often too small, as Student's t has it.
+    repeated = (np.vecdot(leverage, leverage) * np.maximum(memory / width, 0.1)).sum(axis=1)
+    freedom = np.maximum(leverage.sum(axis=(1, 2)) ** 2 / (repeated * twice + TINY) - 1, 3)
+    inflation *= freedom / (freedom - 2)
     spread = np.sqrt(score.sum(axis=1) * inflation)
     error = spread / np.maximum(curvature, 1e-3 * own + TINY)
     # Noise sharpens the peak that it picks. The curvature's relative variance is that of the phase.
     second, fourth = ((envelope @ lapse**order).sum(axis=1) + TINY for order in (2, 4))
     phase_variance = error**2 * (own / second) * (fourth / second)
     error = error / np.sqrt(np.maximum(1 - 2 * phase_variance, 0.25)) / coda.lapse[-1]
-    return Noise(error.astype(float), np.sqrt(chance * twice), sharpness, memory, inflation)
+
+    rows, single, double = len(model), *patterns(coda, lapse)
+    centres = cells(lapse, width) / np.sqrt(min(width, lapse.size))
+    coherent = mixture.real + match[:, None, None] * envelope
+    omega = np.sqrt(own / (signal_power.sum(axis=(1, 2)) + TINY))[:, None] * coda.lapse[-1]
+    variance = envelopes * quadratures * (memory * inflation[:, None])[..., None]
+    departures = Departures(
+        (product.reshape(rows, -1) @ single).astype(float),
+        (coherent.reshape(rows, -1) @ double * omega).reshape(rows, 4, 4).astype(float),
+        (variance.reshape(rows, -1) @ patterns(coda, centres)[1]).reshape(rows, 4, 4).astype(float),
+    )
+    chance = np.sqrt(chance * twice)
+    return Noise(error.astype(float), chance, sharpness, memory, inflation, departures)
 
 
 def _shared_by_sides(terms: Array) -> Array:

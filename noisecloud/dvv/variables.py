@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from noisecloud.core.attributes import described
-from noisecloud.cube.flags import flag_attrs
+from noisecloud.cube.flags import Remedy, flag_attrs
 from noisecloud.cube.traces import Output
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.settings import DvvSettings
@@ -15,15 +15,19 @@ WINDOW = ("time", "window_lag")
 FREQUENCY = ("time", "frequency")
 
 
-def outputs_of(settings: DvvSettings) -> dict[str, Output]:
+def outputs_of(settings: DvvSettings, axes: Axes) -> dict[str, Output]:
     """Return the variables that `settings` ask for."""
     outputs = {
         "dvv": Output(TIME, "1", "relative velocity change, ln(v / v_ref)"),
         "dvv_error": Output(TIME, "1", "one standard deviation of dvv"),
         "coherence": Output(TIME, "1", "correlation coefficient with the stretched reference"),
         "flag": Output(TIME, "1", "reasons not to trust dvv; 0 is good", np.int16, flag_attrs()),
+        "remedy": Output(TIME, "1", "what was done about faults", np.int16, flag_attrs(Remedy)),
     }
-    if settings.intercept:
+    if settings.remove_lines:
+        outputs["line_count"] = Output(TIME, "1", "spectral lines removed from the step", np.int16)
+        outputs["line_frequency"] = Output(TIME, "Hz", "the most prominent of them", np.float32)
+    if settings.fits_shift(len(axes.signs)):
         outputs["shift"] = Output(TIME, "s", "constant delay towards positive lags")
         outputs["shift_error"] = Output(TIME, "s", "one standard deviation of shift")
     if settings.method == "wavelet":

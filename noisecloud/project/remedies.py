@@ -15,6 +15,7 @@ REMEDIES = {
         "too_few_windows": "try a longer `stack`, a lower `min_windows` or wider `lags`",
         "clock_unsolved": "look at the table that `clocks` names, or leave that key out",
         "insensitive": "try later `lags` or a wider `band`",
+        "halves_disagree": "measure each of the `sides`, and early and late `lags`, apart",
     },
     "clocks": {
         "no_reference": "choose a `reference` in which those pairs have data",

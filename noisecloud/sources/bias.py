@@ -175,4 +175,4 @@ def _for_direct_waves(sources: xr.Dataset, settings: DvvSettings) -> tuple[DvvSe
     if not covered.all():
         late = listed(sources["pair"].values[~covered])
         log.warning("No source bias for %s: their direct waves end before `lags` start", late)
-    return settings.model_copy(update={"clocks": None}), covered
+    return settings.model_copy(update={"clocks": None, "correct_sensors": False}), covered

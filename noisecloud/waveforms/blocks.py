@@ -14,6 +14,7 @@ from noisecloud.core.geometry import POSITION_ATTRS, Positions
 from noisecloud.core.omissions import warn
 from noisecloud.core.plan import Call, Input, Plan
 from noisecloud.core.times import DAY, SECOND
+from noisecloud.stations.changes import carried
 from noisecloud.waveforms.dataset import DIMS
 from noisecloud.waveforms.grid import MOST_SAMPLES, Grid
 from noisecloud.waveforms.index import SampleIndex
@@ -46,6 +47,7 @@ class DatasetWaveforms(Waveforms):
         blocks = dict.fromkeys(range(samples.start // size, samples[-1] // size + 1), everything)
         units = array.attrs.get("units", "1")
         super().__init__(positions, channels, units, samples, sample_ns, size, blocks)
+        self.sensors = carried(dataset.attrs)
         self.input = Input(array, dict(zip(DIMS, array.shape, strict=True)), array.dtype)
         self._rows = {label: row for row, label in enumerate(positions.labels)}
 

@@ -35,7 +35,7 @@ def open_archive(archive: Any, settings: WaveformSettings) -> xr.Dataset:
     warn(archive.omissions)
     plan = stage.plan(archive)
     blocks = lazy(plan, [(job.name, job.fingerprint) for job in plan.jobs()], archive.channels)
-    blocks.attrs = provenance(archive.settings)
+    blocks.attrs = provenance(archive.settings) | dict(archive.sensors)
     return on_time_axis(blocks, archive.grid, archive.extent)
 
 

@@ -6,6 +6,7 @@ import itertools
 import statistics
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import SECOND, iso
+from noisecloud.stations.changes import as_attrs, phase_changes
 from noisecloud.stations.reading import Metadata
 from noisecloud.waveforms.catalog import (
     period_of,
@@ -94,7 +96,7 @@ class WaveformPlan:
     settings: with the derived defaults filled in. positions: of the stations with data, sorted.
     channels: those of Z, N and E that occur. extent: the first and the end instant (ns) of the
     selected data. omissions: all that was left out or chosen. misdated: the periods (ns) that
-    are left out as those of wrong clocks.
+    are left out as those of wrong clocks. sensors: the attribute of their changes, if any.
     """
 
     settings: WaveformSettings
@@ -106,6 +108,7 @@ class WaveformPlan:
     omissions: list[Omission]
     recipes: Recipes
     misdated: list[tuple[int, int]]
+    sensors: Mapping[str, str]
 
 
 @without_collection()
@@ -143,6 +146,7 @@ def plan_waveforms(settings: WaveformSettings, catalog: Mapping[str, Entry]) -> 
     if not recipes:
         raise nothing_usable(settings, catalog, omissions)
 
+    sensors = _sensor_changes(recipes, settings, omissions)
     units = {"none": "counts", "velocity": "m s-1"}.get(settings.response)
     positions = _positions(recipes.stations, metadata, omissions)
     return WaveformPlan(
@@ -155,7 +159,29 @@ def plan_waveforms(settings: WaveformSettings, catalog: Mapping[str, Entry]) -> 
         list(dict.fromkeys(omissions)),
         recipes,
         selected.misdated,
+        as_attrs(sensors, grid.rate),
     )
+
+
+def _sensor_changes(
+    recipes: Recipes, settings: WaveformSettings, omissions: list[Omission]
+) -> dict[str, dict[str, list[Any]]]:
+    """Return the changes of phase that stay in the samples, and add each to `omissions`."""
+    found: dict[str, dict[str, list[Any]]] = {}
+    rate, scaled = settings.sampling_rate or 0, settings.response == "sensitivity"
+    reason = (
+        "its sensor's response changes, and stays in the data; dv/v corrects for that, and "
+        'response = "velocity" would for every analysis'
+    )
+    for label, station in recipes.stations.items() if settings.response != "velocity" else ():
+        blocks = {block: selection for block, (selection, _) in recipes.selections[label].items()}
+        for out, epochs in station.sensors(blocks).items():
+            if len({epoch.response for _, epoch in epochs}) > 1 and (
+                changes := phase_changes(epochs, rate, scaled)
+            ):
+                found.setdefault(label, {})[out] = changes
+                omissions += [Omission("choice", label, reason, time) for time, _ in changes]
+    return found
 
 
 def _with_defaults(

@@ -115,6 +115,7 @@ def plan(
     about = described(archive.units, "ground motion, NaN in gaps")
     waveform = Variable(DIMS, "float32", about, dict.fromkeys(DIMS[:3], 1), sparse=True)
     attrs = provenance({key: value for key, value in settings if key not in LOCATING})
+    attrs |= archive.sensors
     layout = Layout(
         coords, {"waveform": waveform} if keep else {}, attrs, {}, {"sample": grid.samples}
     )

@@ -3,7 +3,7 @@
 import bisect
 import collections
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -189,6 +189,24 @@ class Station:
             frozenset(n for n in ids if a == b or not self.tracks[n].records(a, b))
             for a, b in itertools.pairwise(limits)
         )
+
+    def sensors(self, blocks: Mapping[int, ChannelSelection]) -> dict[str, list[tuple[int, Epoch]]]:
+        """Return, for each output channel, when (ns) which epoch took over within `blocks`."""
+        found: dict[str, list[tuple[int, Epoch]]] = {}
+        if not (self._changes or self._several):
+            return found
+        length, before = self._rules.grid.block_ns, None
+        for block, selection in blocks.items():
+            start = block * length
+            inside = [ns for ns in self._changes if start <= ns < start + length]
+            instants, before = [start] * (selection is not before) + inside, selection
+            for ns in instants:
+                for out, parts in selection.parts.items():
+                    for part in (part for part in parts if part.start <= ns < part.end):
+                        main = max(part.terms, key=lambda term: abs(term.weight))
+                        if epoch := self.tracks[main.seed_id].epoch(ns):
+                            found.setdefault(out, []).append((ns, epoch))
+        return found
 
     def _thin(self, shares: dict[str, float]) -> frozenset[tuple[str, str]]:
         """Find the (sensor, group) that cover under half as much as another sensor does."""

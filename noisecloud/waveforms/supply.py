@@ -27,6 +27,7 @@ class Waveforms:
 
     samples: from the first to the last. fingerprints: by block, station and channel with data.
     emptied: the stations whose files have all been replaced by others, which are hidden.
+    sensors: the attribute of the sensors' changes, if there are any.
     """
 
     positions: Positions
@@ -37,6 +38,7 @@ class Waveforms:
     block_size: int
     fingerprints: Mapping[int, Mapping[str, Mapping[str, str]]]
     emptied: Sequence[str] = ()
+    sensors: Mapping[str, str] = field(default_factory=dict)
     #: The channels that any stage needs. All are loaded together, so that the stages share them.
     wanted: set[str] = field(default_factory=set)
 
@@ -110,6 +112,7 @@ class PlannedWaveforms(Waveforms):
                 for block, page in entries.items()
             },
             head["emptied"],
+            archive.sensors,
         )
 
     @cached_property

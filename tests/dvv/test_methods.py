@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import noisecloud as nc
-from noisecloud.cube.flags import Flag
+from noisecloud.cube.flags import Flag, Remedy
 from tests.dvv.synthetic import LAG, METHODS, coda, cube_of, measured, noise
 
 CHANGES = np.array([0, 1e-4, -1e-3, 4e-3, -4e-3, -0.02, 0.02])
@@ -88,7 +88,8 @@ def test_a_wider_search_measures_a_large_change(method):
 
 def test_a_narrow_band_late_in_the_coda_risks_a_cycle_skip():
     traces = coda(np.zeros(20), band=(0.99, 1.01), decay=1e3) + noise((20, LAG.size))
-    result = measured(traces, band=(0.8, 1.2), lags=(36, 42), max_dvv=0.1, min_coherence=0)
+    settings = {"max_dvv": 0.1, "min_coherence": 0, "remove_lines": False}
+    result = measured(traces, band=(0.8, 1.2), lags=(36, 42), **settings)
     skipped = np.abs(result.dvv.values) > 0.01
     assert result.flag.values[skipped].all()
     clean = measured(coda([0, 0], band=(0.99, 1.01)), band=(0.8, 1.2), lags=(36, 42))
@@ -124,6 +125,8 @@ def test_mwcs_selects_delays_and_flags_too_few():
     traces = coda([0, -4e-3])
     traces[1] += (LAG > 25) * noise(LAG.shape) * 5
     settings = {"method": "mwcs", "keep_delays": True, "min_coherence": 0, "intercept": False}
+    # Here the noise is most of the trace, so its spectrum says nothing of the coda's.
+    settings["match_spectra"] = False
     for limit, wanted in [
         ({"min_delay_coherence": 0.95}, lambda r: r.delay_coherence >= 0.95),
         ({"max_delay_error": 0.005}, lambda r: r.delay_error <= 0.005),
@@ -183,6 +186,10 @@ def test_a_pair_keeps_nothing_from_the_one_before():
 @pytest.mark.parametrize("method", METHODS)
 def test_a_reversed_polarity_does_not_pass_for_a_shift_of_half_a_period(method):
     traces = coda([0, 0.002, 0.002]) * np.array([1, 1, -1])[:, None]
-    flag = measured(traces, method=method).flag.values[0]
+    result = measured(traces, method=method).isel(pair=0)
+    np.testing.assert_allclose(result.dvv, [0, 0.002, 0.002], rtol=0.01)
+    assert (result.remedy & Remedy.POLARITY_REVERSED > 0).values.tolist() == [False, False, True]
+    assert not result.flag.any()
+    flag = measured(traces, method=method, correct_polarity=False).flag.values[0]
     assert not flag[1]
     assert flag[2]
