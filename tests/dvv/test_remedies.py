@@ -127,12 +127,18 @@ def test_the_error_of_a_clock_correction_is_in_that_of_dvv():
     assert misses(nc.measure_dvv(cube, correction_errors=False, **settings), 0)[1] > 2
 
 
-def test_early_and_late_lags_that_disagree_are_flagged():
-    traces = [coda(0)[0], coda(0, LAG * (1 + 5e-3 * (1 - np.abs(LAG) / 26)))[0]]
+def test_sides_that_disagree_are_flagged():
+    traces = np.where(LAG > 0, coda([0, 1.5e-3], decay=60), coda([0, -1.5e-3], decay=60))
+    doubted, plain = (measured(traces, intercept=False, compare_halves=on) for on in (True, False))
+    assert doubted.flag[0, 1].item() == Flag.HALVES_DISAGREE
+    assert plain.flag[0, 1].item() == 0
+
+
+def test_early_and_late_lags_that_disagree_widen_the_error():
+    traces = [coda(0)[0], coda(0, LAG * (1 + 3e-3 * (1 - np.abs(LAG) / 26)))[0]]
     doubted, plain = (measured(traces, compare_halves=on).isel(time=1) for on in (True, False))
-    assert doubted.flag.item() == Flag.HALVES_DISAGREE
-    assert plain.flag.item() == 0
-    assert doubted.dvv_error > 2 * plain.dvv_error
+    assert doubted.remedy.item() & Remedy.ERROR_WIDENED
+    assert doubted.dvv_error.item() > 2 * plain.dvv_error.item()
 
 
 def test_a_new_sensor_in_the_station_file_is_corrected(tmp_path):
