@@ -179,7 +179,8 @@ def test_a_cube_that_is_made_again_from_the_same_inputs_reaches_its_analyses(tmp
 
     def noisier(*arguments):
         outcome = stack(*arguments)
-        outcome.values["ccf"][..., 0, ::3] = 0
+        ccf = outcome.values["ccf"]
+        ccf[..., 0, : ccf.shape[-1] // 2] = 0
         return outcome
 
     monkeypatch.setattr(calls, "_stack", noisier)
