@@ -215,6 +215,7 @@ def test_overwrite_deletes_only_the_group_that_it_names(tmp_path):
     site.run(overwrite="correlations.main")
     assert site.open().lag.max() == 120
     changed = {name.split("/c/")[0] for name in rewritten(site, before, "") if "/c/" in name}
+    changed = {name.removeprefix("ledger/").replace("/arrays/", "/") for name in changed}
     assert {name.rsplit("/", 1)[0] for name in changed} == {"correlations/main", "dvv/main"}
 
     site.edit("sampling_rate = 1", "sampling_rate = 2")
