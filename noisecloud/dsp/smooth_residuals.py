@@ -1,0 +1,94 @@
+"""Least-squares fits to time series whose residuals are smooth.
+
+What a model of dv/v leaves out, such as seasons or healing, lasts for many steps. Ordinary errors
+are then many times too small, and any smooth term seems to matter. The remedy is generalised least
+squares: fit once, learn the noise from the residuals, and fit again to whitened data.
+
+    whiten = whitening(design, data - predicted)
+    columns = np.array([whiten(column) for column in design])
+    covariance = np.linalg.inv(columns @ columns.T)
+    coefficients = covariance @ columns @ whiten(data)
+
+Each series' noise is taken to be an offset, white noise and a Matérn process. The terms k > 0 of
+its cosine transform are then nearly independent, with the power
+
+    S(k) ∝ 1 + height / (1 + (k / corner)²)^order.
+
+The fit has absorbed the smoothest part of the noise, so the residuals alone understate it. The
+restricted likelihood (Patterson and Thompson 1971) allows for that. A short record cannot fix the
+spectrum, and so the power is averaged over all spectra, weighted by that likelihood.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+Array = NDArray[np.float64]
+
+_HEIGHTS = 10.0 ** np.arange(-1, 8.1, 0.5)
+_ORDERS = np.array([1.0, 2.0])
+_CORNERS = 12
+# A mixture of series that holds less than this share of every parameter's weight is left out.
+_NEGLIGIBLE = 1e-4
+
+
+def whitening(design: Array, residual: Array) -> Callable[[Array], Array] | None:
+    """Return the linear map that gives a fit's noise independent terms of unit variance.
+
+    design: (parameter, time) or (parameter, time, series), the derivatives of the prediction.
+    residual: (time,) or (time, series). Both are divided by the data's errors, and are 0 where a
+        datum is missing. The series may share their noise, which is never less than those errors.
+
+    The map takes an array like `residual` to a vector, and removes any offset. Steps are taken as
+    evenly spaced, and those without a datum are skipped. Returns None unless there are four more
+    steps than parameters, and if no parameter varies the prediction over time.
+    """
+    residual = residual.reshape(len(residual), -1)
+    design = design.reshape(len(design), *residual.shape)
+    held = residual.any(axis=1) | design.any(axis=(0, 2))
+    if held.sum() < len(design) + 4:
+        return None
+
+    def transform(series: Array) -> Array:
+        return fft.dct(series[..., held, :], axis=-2, norm="ortho")[..., 1:, :]
+
+    design, noise = transform(design), transform(residual)
+    size = np.linalg.norm(design, axis=(1, 2), keepdims=True)
+    if not size.any():
+        return None
+    design /= np.where(size > 0, size, 1)
+    mixtures = _independent_mixtures(design, noise)
+    power = np.column_stack([_noise_power(design @ one, noise @ one) for one in mixtures])
+    scale = np.sqrt(np.maximum(power, 1))
+    return lambda series: np.ravel(transform(series.reshape(residual.shape)) @ mixtures.T / scale)
+
+
+def _independent_mixtures(design: Array, residual: Array) -> Array:
+    """Return orthonormal (mixture, series) that span the design, with uncorrelated residuals."""
+    _, values, patterns = np.linalg.svd(design.reshape(-1, design.shape[-1]), full_matrices=False)
+    patterns = patterns[values**2 > _NEGLIGIBLE]
+    seen = residual @ patterns.T
+    return np.linalg.eigh(seen.T @ seen)[1].T @ patterns
+
+
+def _noise_power(design: Array, residual: Array) -> Array:
+    """Return the expected power of the noise in each term of one series' cosine transform."""
+    count = residual.size
+    _, values, basis = np.linalg.svd(design, full_matrices=False)
+    basis = basis[values > 1e-8 * values[0]]
+    spare = count - len(basis)
+    costs, powers = [], []
+    for corner in np.geomspace(0.3, count / 2, _CORNERS):
+        shapes = (1 + (np.arange(1, count + 1) / corner) ** 2) ** -_ORDERS[:, None]
+        power = 1 + (_HEIGHTS[:, None, None] * shapes).reshape(-1, count)
+        weighted = basis / power[:, None]
+        normal = weighted @ basis.T
+        fitted = np.linalg.solve(normal, weighted @ residual[:, None])[..., 0] @ basis
+        left = np.sum((residual - fitted) ** 2 / power, axis=1) + 1e-300
+        costs.append(spare * np.log(left) + np.log(power).sum(1) + np.linalg.slogdet(normal)[1])
+        # The level of the noise is uncertain too, as in Student's distribution.
+        powers.append(power * left[:, None] / (spare - 2))
+    cost = np.concatenate(costs)
+    return np.average(np.concatenate(powers), axis=0, weights=np.exp((cost.min() - cost) / 2))
