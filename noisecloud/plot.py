@@ -28,8 +28,10 @@ _PSD = {"psd": "station channel time frequency"}
 _MEANS = {"network_dvv network_dvv_error network_flag": "time"} | {
     f"{dim}_dvv {dim}_dvv_error {dim}_flag": f"{dim} time" for dim in ("pair", "station", "group")
 }
-_VELOCITIES = {"phase_velocity phase_velocity_error model_phase_velocity": "mode frequency"}
-_DEPTH = {"vs_change vs_change_error": "time depth"}
+_VELOCITIES = {
+    "phase_velocity phase_velocity_error phase_velocity_flag model_phase_velocity": "mode frequency"
+}
+_DEPTH = {"vs_change vs_change_error vs_flag": "time depth"}
 
 
 def _drawn(
@@ -87,14 +89,16 @@ similarity = _drawn(
 delays = _drawn(matrices.delays, {"delay delay_used": f"{_TRACE} window_lag"})
 station_matrix = _drawn(matrices.station_matrix, {"pair_dvv": "pair time"})
 
-dvv_map = _drawn(places.dvv_map, {"dvv dvv_error resolution": "time y x"})
+dvv_map = _drawn(places.dvv_map, {"dvv dvv_error resolution flag": "time y x"})
 source_map = _drawn(places.source_map, {"source sensitivity": "time y x"})
 l_curve = _drawn(places.l_curve, {"l_curve_misfit l_curve_norm": "trial_std"})
 misfit = _drawn(places.misfit, {"misfit_reduction": "time"}, timed=True)
 
 dispersion = _drawn(ballistic.dispersion, _VELOCITIES)
 fk = _drawn(ballistic.fk, {"fk_power": "frequency wavenumber"} | _VELOCITIES)
-phase_change = _drawn(ballistic.phase_change, {"phase_change": "time mode frequency"}, timed=True)
+phase_change = _drawn(
+    ballistic.phase_change, {"phase_change flag": "time mode frequency"}, timed=True
+)
 depth = _drawn(ballistic.depth, _DEPTH, timed=True)
 profile = _drawn(ballistic.profile, _DEPTH)
 

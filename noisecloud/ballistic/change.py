@@ -7,14 +7,17 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from noisecloud.ballistic.cycles import unwrap
 from noisecloud.ballistic.delays import DelayMeter
-from noisecloud.ballistic.fk import Bins, Waves, keep_mode, noise_gain
+from noisecloud.ballistic.fk import Bins, Wavefield, Waves, keep_mode, noise_gain
+from noisecloud.ballistic.flags import ChangeFlag
 from noisecloud.ballistic.picking import FEWEST_BINS
 from noisecloud.ballistic.sampling import LagSampling, in_band
 from noisecloud.ballistic.sections import Pairs, Sums, stacked
 from noisecloud.ballistic.settings import BallisticSettings, ModeSettings
 from noisecloud.ballistic.sharpening import Sharpening
 from noisecloud.core.plan import Times
+from noisecloud.cube.flags import raised
 from noisecloud.dsp.regression import line_coefficients
 
 Array = NDArray[np.float64]
@@ -39,7 +42,7 @@ class ModeMonitor:
     rows: NDArray[np.bool_]
     waves: Waves | None
     error_gain: Array
-    horizontal: bool
+    wavefield: Wavefield
     wavenumber: Array
     sharpening: Sharpening
     span: Array
@@ -90,18 +93,19 @@ class ModeMonitor:
             nearest = np.abs(spectral[:, None] - frequency).argmin(axis=1)
             gain = np.maximum(means @ noise_gain(bins, waves, inside.T[nearest]), 1)
         sharpening = Sharpening(frequency, spectral, settings.omega0, means, trust / gain)
-        fixed = (bins.horizontal, seen, sharpening, span, settings.intercept)
+        fixed = (bins.wavefield, seen, sharpening, span, settings.intercept)
         return cls(meter, rows, waves, np.sqrt(gain), *fixed)
 
     def section(self, spectra: Array, distance: Array, windows: Array) -> tuple[Array, ...]:
         """Measure one section: `spectra` (2, bin, frequency) of its reference and its own.
 
-        Returns ln(C / C_ref) and its error (frequency,) by equation 9 of Mordret and others
-        (2020), and the delay in s (bin, frequency) of the bins in the regression.
+        Returns ln(C / C_ref) by equation 9 of Mordret and others (2020), its error and whether
+        its cycles are in doubt (frequency,), and the delay in s (bin, frequency) of the bins in
+        the regression.
         """
         spectra = spectra[..., self.meter.sampling.columns(self.meter.mode)]
         if self.waves:
-            bins = Bins(distance, windows, self.horizontal)
+            bins = Bins(distance, windows, self.wavefield)
             spectra = np.array([keep_mode(each.T, bins, self.waves).T for each in spectra])
         inside = _within(distance, self.span)
         used = inside.any(axis=1)
@@ -109,29 +113,45 @@ class ModeMonitor:
         found[:, used] = self.meter.measure(spectra[:, used], distance[used])
         phase, signal, _ = np.where(inside, found, np.nan)
         noise = np.ma.median(np.ma.masked_invalid(windows * found[2].T), axis=1).filled(np.nan)
-        slope, error = _slope(distance, phase.T, windows * signal.T, noise, self.intercept)
-        (change,), (error,) = self._relative(slope[None], error[None] * self.error_gain)
-        return change, error, phase / (2 * np.pi * self.meter.frequency)
+        weight = windows * signal.T
+        phase, doubtful = unwrap(phase.T, np.outer(self.wavenumber, distance), weight)
+        slope, error = _slope(distance, phase, weight, noise, self.intercept)
+        measured = self._relative(slope[None], error[None] * self.error_gain, doubtful[None])
+        return *(one[0] for one in measured), phase.T / (2 * np.pi * self.meter.frequency)
 
-    def pairs(self, spectra: Array, distance: Array) -> tuple[Array, Array]:
-        """Return ln(C / C_ref) and its error (pair, frequency) of each pair alone: equation 15."""
+    def pairs(self, spectra: Array, distance: Array) -> tuple[Array, ...]:
+        """Return the change, error and doubt (pair, frequency) of each pair alone: equation 15."""
         spectra = spectra[..., self.meter.sampling.columns(self.meter.mode)]
         phase, signal, noise = self.meter.measure(spectra, distance)
         length = np.where(distance[:, None] >= self.span[0], distance[:, None], np.nan)
         error = np.sqrt(noise / np.where(np.isnan(phase), np.nan, signal))
-        return self._relative(phase / length, error / length)
+        doubtful = np.zeros(phase.shape, bool)
+        for row, path in enumerate((length * self.wavenumber)[..., None]):
+            whole, doubtful[row] = unwrap(phase[row, :, None], path, np.ones(path.shape))
+            phase[row] = whole[:, 0]
+        return self._relative(phase / length, error / length, doubtful)
 
-    def _relative(self, slope: Array, error: Array) -> tuple[Array, Array]:
-        """Turn a change of wavenumber (rad/m) into one of the logarithm of phase velocity."""
+    def _relative(
+        self, slope: Array, error: Array, doubtful: NDArray[np.bool_]
+    ) -> tuple[Array, ...]:
+        """Turn a change of wavenumber (rad/m) into one of the logarithm of phase velocity.
+
+        A doubtful value stays as it was measured, and does not sharpen its neighbours.
+        """
         changed = np.where(self.wavenumber + slope > 0, self.wavenumber + slope, np.nan)
-        return self.sharpening.apply(np.log(self.wavenumber / changed), error / changed)
+        change, error = np.log(self.wavenumber / changed), error / changed
+        sharp, spread = self.sharpening.apply(np.where(doubtful, np.nan, change), error)
+        # The windows and filters are the reference's, which errs in the second order.
+        spread = np.hypot(spread, sharp**2 / 2)
+        return np.where(doubtful, change, sharp), np.where(doubtful, error, spread), 1.0 * doubtful
 
 
 class Monitoring(NamedTuple):
-    """All that the jobs need of the reference."""
+    """All that the jobs need of the reference, and whether that contradicts the `model`."""
 
     pairs: Pairs
     monitors: Sequence[ModeMonitor]
+    wrong_model: bool
 
 
 def measure_sections(
@@ -139,19 +159,21 @@ def measure_sections(
 ) -> dict[str, Array]:
     """Measure the stacks of `stack` s that end with `steps`, from sums over bins."""
     monitors, (time, own) = monitoring.monitors, parts[-1]
-    # The change, its error and each bin's delay.
-    result = np.full((steps.size, len(monitors), monitors[0].rows.size, 2 + own.shape[1]), np.nan)
+    # The change, its error, the doubt and each bin's delay.
+    result = np.full((steps.size, len(monitors), monitors[0].rows.size, 3 + own.shape[1]), np.nan)
     for step, packed in enumerate(stacked(steps, stack, parts)):
         held, spectra, distance, windows = unpack(packed)
         for index, monitor in enumerate(monitors):
             if held.size >= (FEWEST_BINS if monitor.waves else 1):
-                change, error, delay = monitor.section(spectra, distance, windows)
-                where = np.ix_(monitor.rows, np.r_[0, 1, 2 + held])
-                result[step, index][where] = np.vstack([change, error, delay]).T
+                where = np.ix_(monitor.rows, np.r_[:3, 3 + held])
+                result[step, index][where] = np.vstack(
+                    monitor.section(spectra, distance, windows)
+                ).T
     return {
         "phase_change": result[..., 0],
         "phase_change_error": result[..., 1],
-        "delay": result[..., 2:].astype(np.float32),
+        "flag": _flag(result),
+        "delay": result[..., 3:].astype(np.float32),
         "step_windows": own[np.searchsorted(time, steps), :, -1].sum(axis=1),
     }
 
@@ -161,13 +183,23 @@ def measure_pairs(
 ) -> dict[str, Array]:
     """Measure each pair's stacks of `stack` s that end with `steps`."""
     monitors, stacks = monitoring.monitors, stacked(steps, stack, [sums])
-    result = np.full((*stacks.shape[:2], len(monitors), monitors[0].rows.size, 2), np.nan)
+    result = np.full((*stacks.shape[:2], len(monitors), monitors[0].rows.size, 3), np.nan)
     for step, packed in enumerate(stacks):
         held, spectra, distance, _ = unpack(packed)
         for index, monitor in enumerate(monitors):
             found = np.stack(monitor.pairs(spectra, distance), axis=-1)
             result[step, :, index][np.ix_(held, monitor.rows)] = found
-    return {"pair_change": result[..., 0], "pair_change_error": result[..., 1]}
+    return {
+        "pair_change": result[..., 0],
+        "pair_change_error": result[..., 1],
+        "pair_flag": _flag(result),
+    }
+
+
+def _flag(result: Array) -> NDArray[np.int16]:
+    """Return the flag of a `result` that has the change, its error and the doubt last."""
+    absent = np.isnan(result[..., 0])
+    return raised(ChangeFlag.NO_DATA, absent) | raised(ChangeFlag.CYCLE_SKIP, result[..., 2] > 0)
 
 
 def unpack(packed: Array) -> tuple[NDArray[np.intp], Array, Array, Array]:

@@ -7,7 +7,7 @@ from noisecloud.ballistic.sampling import in_band
 from noisecloud.ballistic.settings import BallisticSettings
 from noisecloud.core.attributes import derive
 from noisecloud.core.errors import InputError
-from noisecloud.dsp.least_squares import LeastSquares
+from noisecloud.dsp.least_squares import ROUNDING, LeastSquares
 from noisecloud.layers.waves import Layers, Wave, depth_kernel, require_mode, solve_mode
 
 Array = NDArray[np.float64]
@@ -70,7 +70,13 @@ class DepthGrid:
         share = self.depth / (self.settings.max_depth or np.inf)
         size = np.exp(-3 * share) * (share < 1)
         covariance = np.exp(-apart / self.settings.correlation_length) * np.outer(size, size)
-        return LeastSquares(kernel, covariance, kernel_error=_KERNEL_ERROR)
+        # Thin layers, at the depths that divide the modes' sensitivity evenly.
+        above = np.cumsum(np.nansum(np.abs(self.kernel), axis=(0, 1)) * size)
+        cells = np.searchsorted(above, np.linspace(0.1, 0.9, 9) * above[-1])
+        probes = np.exp(-0.5 * (4 * apart[cells] / self.settings.correlation_length) ** 2)
+        return LeastSquares(
+            kernel, covariance, kernel_error=_KERNEL_ERROR, probes=probes, rounding=ROUNDING
+        )
 
 
 def _rounded(length: float) -> float:

@@ -2,12 +2,13 @@
 
 The spectrum of a symmetrised correlation is real, and in a diffuse field each mode adds a
 multiple of J0(k r) to it (Aki 1957). Fitting such terms takes the place of a Fourier transform
-over distance, and so bins may be empty or unevenly filled.
+over distance, and so bins may be empty or unevenly filled. Noise that runs along a line of sensors
+adds cos(k r) instead, which neither spreads nor has the eighth of a cycle of J0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,8 @@ from scipy import special
 
 Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
+#: A diffuse field on ZZ, a diffuse field on RR or TT, or noise that runs along the pairs.
+Wavefield = Literal["vertical", "horizontal", "inline"]
 
 MOST_WAVES = 4
 #: Wavenumbers closer than this many cycles over the aperture count as one wave.
@@ -26,12 +29,14 @@ _FAINTEST = 0.02
 _FILTER_ROUNDS = 4
 # The filter fits a complex parabola to each wave.
 _TERMS = 6
+# Inline waves must leave less than this share of what diffuse ones leave unexplained.
+_INLINE_MISFIT = 0.7
 
 
 class Waves(NamedTuple):
     """(frequency, MOST_WAVES), NaN where fewer were found.
 
-    wavenumber, error: rad/m. decay: 1/m, beyond cylindrical spreading.
+    wavenumber, error: rad/m. decay: 1/m, beyond the wavefield's own spreading.
     strength: the wave's weighted rms over the bins. noise: that of one bin's residual.
     """
 
@@ -46,12 +51,12 @@ class Waves(NamedTuple):
 class Bins:
     """The mean distance (m) and the number of windows of each bin that holds data.
 
-    horizontal: whether the component is RR or TT, where J0 - J2 replaces J0.
+    wavefield: gives a wave's shape, which is J0, J0 - J2 or a cosine.
     """
 
     distance: Array
     windows: Array
-    horizontal: bool
+    wavefield: Wavefield
 
     @cached_property
     def weight(self) -> Array:
@@ -78,16 +83,16 @@ class Bins:
     def free(self, wavenumber: Array) -> NDArray[np.bool_]:
         """Whether the section is long and dense enough to fit a wave's phase and decay as well.
 
-        That takes two cycles and 16 bins, or one cycle and 80. Below, both are tied to J0's.
+        That takes two cycles and 16 bins, or one cycle and 80. Below, both are the shape's.
         """
         count = self.distance.size
         return (wavenumber > np.clip(80 / count, 1, 2) * self.cycle) & (count >= 16)
 
     def shapes(self, wavenumber: Array, decay: Array | float = 0.0) -> Complex:
-        """Return J0 + i Y0 times the decay, (..., bin), for each wavenumber (...)."""
+        """Return J0 + i Y0, or its like, times the decay, (..., bin), for each wavenumber (...)."""
         x = wavenumber[..., None] * self.distance
-        shape = special.j0(x) + 1j * special.y0(x)
-        if self.horizontal:
+        shape = np.exp(1j * x) if self.wavefield == "inline" else special.j0(x) + 1j * special.y0(x)
+        if self.wavefield == "horizontal":
             shape = 2 * (shape - special.j1(x) / x - 1j * (special.y1(x) / x))
         return shape * np.exp(-np.asarray(decay)[..., None] * (self.distance - self.centre))
 
@@ -103,6 +108,30 @@ class Bins:
 def fk_power(spectrum: Array, bins: Bins, wavenumber: Array) -> Array:
     """Return the power that one wave explains, (frequency, wavenumber), of (frequency, bin)."""
     return _power(bins.scan(wavenumber), spectrum * bins.weight)
+
+
+def likelier_wavefield(spectrum: Array, bins: Bins, trials: Array, highest: Array) -> Bins:
+    """Return the diffuse `bins`, or inline ones if those fit far better; as for `find_waves`.
+
+    At each frequency the strongest wave is fitted with the phase of either shape. Its decay is
+    free, since damping and the distance of a source say nothing about the noise's direction.
+    """
+    inline = replace(bins, wavefield="inline")
+    data, left = spectrum * bins.weight, []
+    total = np.sum(data**2, axis=1)
+    for one in (bins, inline):
+        strongest = np.argmax(fk_power(spectrum, one, trials) * (trials < highest[:, None]), axis=1)
+        near = np.maximum(
+            trials[strongest, None] + one.cycle * np.linspace(-0.5, 0.5, 41), trials[0]
+        )
+        waves = one.shapes(near).real * one.weight
+        explained = np.zeros(total.size)
+        for decay in np.linspace(-2, 3, 6):
+            shapes = waves * np.exp(-decay * (bins.distance - bins.centre) / bins.aperture)
+            fitted = (shapes @ data[..., None])[..., 0] / np.linalg.norm(shapes, axis=-1)
+            explained = np.maximum(explained, fitted.max(axis=1))
+        left.append(np.sum(total - explained**2))
+    return inline if left[1] < _INLINE_MISFIT * left[0] else bins
 
 
 def find_waves(spectrum: Array, bins: Bins, trials: Array, highest: Array) -> Waves:

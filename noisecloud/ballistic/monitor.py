@@ -18,7 +18,8 @@ def monitor_ballistic(cube: xr.Dataset, settings: BallisticSettings) -> xr.Datas
     Gives `phase_velocity` (mode, frequency) and `phase_change` (time, mode, frequency) with
     their errors, NaN outside a mode's band, and the reference's `section` and `fk_power`. With
     a `model`: `vs_change`, its error and `resolution` (time, depth), `misfit_reduction` (time),
-    the `kernel` and the L-curve. With a `load`: `diffusivity` and `stress_sensitivity`.
+    the `kernel` and the L-curve. With a `load`: `diffusivity` and `stress_sensitivity`. Believe
+    a value where its flag is 0: `phase_velocity_flag`, `flag`, `pair_flag`, `vs_flag`, `load_flag`.
 
     The reference is read at once, as are the steps that a derived damping or a load needs. For
     a Dask-backed cube, the rest is lazy over time.

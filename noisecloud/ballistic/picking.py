@@ -66,6 +66,11 @@ def trial_wavenumbers(bins: Bins, settings: BallisticSettings) -> Array:
     return np.linspace(0, highest, int(np.clip(8 * highest / bins.cycle, 200, 4000)) + 1)[1:]
 
 
+def highest_wavenumbers(sampling: LagSampling, settings: BallisticSettings) -> Array:
+    """Return the limit (rad/m) of the search at each frequency of `sampling`."""
+    return 5 * np.pi * sampling.frequency / min(mode.group_velocity[0] for mode in settings.modes)
+
+
 def pick_modes(
     spectrum: Array,
     bins: Bins,
@@ -81,8 +86,8 @@ def pick_modes(
         empty without a model.
     """
     modes, omega = settings.modes, 2 * np.pi * sampling.frequency
-    slowest = min(mode.group_velocity[0] for mode in modes)
-    waves = find_waves(spectrum, bins, trial_wavenumbers(bins, settings), 2.5 * omega / slowest)
+    trials = trial_wavenumbers(bins, settings)
+    waves = find_waves(spectrum, bins, trials, highest_wavenumbers(sampling, settings))
     scores = [_scores(spectrum, bins, sampling, mode, waves) for mode in modes]
     for score, velocity in zip(scores, expected, strict=False):
         apart = np.log((omega / velocity)[:, None] / waves.wavenumber) / 0.2

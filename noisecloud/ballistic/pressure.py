@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from noisecloud.ballistic.flags import LoadFlag
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.omissions import Omission, advice
 from noisecloud.core.times import SECOND, iso
+from noisecloud.dsp.smooth_residuals import whitening
 from noisecloud.layers.waves import Layers
 from noisecloud.tables.reading import TableColumns, read_table
 
@@ -24,6 +26,10 @@ _COLUMNS = {"rain": ("precipitation", "rainfall"), "air_pressure": ("pressure",)
 _UNITS = {"rain": "m", "air_pressure": "Pa", "load": "Pa"}
 _AGES_PER_DECADE = 40
 _TRIALS_PER_DECADE = 10
+# Errors by which a load must stand out. More than three, since the diffusivity was searched for.
+_SIGNIFICANT = 3.5
+# The noise is learnt from the residuals, and these change with the fit.
+_ROUNDS = 2
 
 
 class Load(NamedTuple):
@@ -35,7 +41,7 @@ class Load(NamedTuple):
 
 
 class PressureFit(NamedTuple):
-    """δVs/Vs = sensitivity × effective pressure, and the misfit (share left) of each trial."""
+    """δVs/Vs = sensitivity × effective pressure, and the whitened misfit of each trial."""
 
     diffusivity: float
     diffusivity_error: float
@@ -44,6 +50,7 @@ class PressureFit(NamedTuple):
     misfit_reduction: float
     trials: Array
     misfit: Array
+    flag: int
 
 
 def read_load(source: Any, time: Times) -> Load:
@@ -158,34 +165,62 @@ def fit_diffusion(
 ) -> PressureFit:
     """Fit data = sensitivity × predict(diffusivity), all (time, datum); NaN data are left out.
 
-    The diffusivity is searched among and between `trials`, unless it is `known`. The errors are
-    those of the linearised fit, raised where the residuals exceed the data's errors.
+    The diffusivity is searched among and between `trials`, unless it is `known`. The fit allows
+    for residuals that are smooth in time and that the data of a step share. Its errors are those
+    of the linearised fit, and NaN if the record is too short to tell how smooth the residuals are.
     """
-    from scipy.optimize import minimize_scalar
-
     present = np.isfinite(data) & np.isfinite(error)
     # Steps that are their own reference have no error, and must not take all the weight.
     floor = max(np.median(error[present]), 0.02 * np.sqrt(np.mean(data[present] ** 2)))
-    sigma = np.maximum(error[present], floor)
-    target = data[present] / sigma
+    weight = np.where(present, 1 / np.fmax(error, floor), 0)
+    target, logs = np.where(present, data, 0) * weight, np.log(trials)
 
-    def fitted(log_diffusivity: float) -> tuple[float, float, Array]:
-        shape = predict(np.exp(log_diffusivity))[present] / sigma
-        factor = float(shape @ target / (shape @ shape or 1))
-        return np.sum((target - factor * shape) ** 2), factor, shape
+    def shape(log_diffusivity: float) -> Array:
+        return predict(np.exp(log_diffusivity)) * weight
 
-    logs = np.log(trials)
+    def design(at: float) -> Array:
+        level = shape(at)
+        return level[None] if known else np.array([level, (shape(at + 1e-3) - level) / 1e-3])
+
+    best, factor, misfit = _search(shape, target, np.ravel, logs, known)
+    spread = np.full(2, np.nan)
+    for _ in range(_ROUNDS):
+        whiten = whitening(design(best), target - factor * shape(best))
+        if whiten is None:
+            break
+        best, factor, misfit = _search(shape, target, whiten, logs, known)
+        columns = np.array([whiten(column) for column in design(best)])
+        spread = np.linalg.norm(np.linalg.pinv(columns), axis=0)
+    diffusivity = float(np.exp(best))
+    uncertainty = 0.0 if known else diffusivity * spread[1] / abs(factor)
+    stands_out = abs(factor) > _SIGNIFICANT * spread[0]
+    is_fixed = known or (logs[1] < best < logs[-2] and uncertainty < np.log(2) / 2 * diffusivity)
+    flag = LoadFlag.NOT_SIGNIFICANT * (not stands_out) | LoadFlag.UNRESOLVED * (not is_fixed)
+    explained = 1 - np.sum((target - factor * shape(best)) ** 2) / np.sum(target**2)
+    return PressureFit(diffusivity, uncertainty, factor, spread[0], explained, trials, misfit, flag)
+
+
+def _search(
+    shape: Callable[[float], Array],
+    data: Array,
+    whiten: Callable[[Array], Array],
+    logs: Array,
+    known: float | None,
+) -> tuple[float, float, Array]:
+    """Return the best ln(diffusivity), its factor, and the share that each of `logs` leaves."""
+    from scipy.optimize import minimize_scalar
+
+    target = whiten(data)
+
+    def fitted(log_diffusivity: float) -> tuple[float, float]:
+        column = whiten(shape(log_diffusivity))
+        factor = float(column @ target / (column @ column or 1))
+        return np.sum((target - factor * column) ** 2) / (target @ target), factor
+
     misfit = np.array([fitted(value)[0] for value in logs])
     around = logs.take(misfit.argmin() + np.array([-1, 1]), mode="clip")
     best = np.log(known) if known else minimize_scalar(lambda c: fitted(c)[0], bounds=around).x
-    left, factor, shape = fitted(best)
-    slopes = np.array([shape, (fitted(best + 1e-3)[2] - shape) / 1e-3][: 1 if known else 2])
-    spread = np.linalg.norm(np.linalg.pinv(slopes), axis=0) * np.sqrt(max(left / target.size, 1))
-    diffusivity, total = float(np.exp(best)), float(target @ target)
-    uncertainty = 0.0 if known else diffusivity * spread[1] / abs(factor)
-    return PressureFit(
-        diffusivity, uncertainty, factor, spread[0], 1 - left / total, trials, misfit / total
-    )
+    return best, fitted(best)[1], misfit
 
 
 def effective_stress(layers: Layers, depth: Array) -> Array:

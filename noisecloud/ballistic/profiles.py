@@ -8,25 +8,38 @@ from numpy.typing import NDArray
 
 from noisecloud.ballistic.change import Monitoring
 from noisecloud.ballistic.depth import DepthGrid
+from noisecloud.ballistic.flags import LoadFlag
 from noisecloud.ballistic.pressure import Diffusion, Load, effective_stress, fit_diffusion
 from noisecloud.ballistic.variables import MEASURED, labelled, to_fill
 from noisecloud.core.attributes import derive
 from noisecloud.core.errors import InputError
 from noisecloud.core.plan import Call, Job, Layout, Plan, Prepared, Times, runs
+from noisecloud.cube.flags import raised
 from noisecloud.cube.weights import in_period, moving_kernel, shares
-from noisecloud.dsp.least_squares import LeastSquares
+from noisecloud.dsp.least_squares import FitFlag, LeastSquares
 
 Array = NDArray[np.float64]
 
-KERNELS = ("averaged_kernel", "error_factor")
-_CHANGES = ("phase_change", "phase_change_error")
-_SOLVED = ("vs_change", "vs_change_error", "resolution", "predicted_change", "misfit_reduction")
+KERNELS = ("averaged_kernel", "error_factor", "wrong_model")
+_CHANGES = ("phase_change", "phase_change_error", "flag")
+_SOLVED = (
+    "vs_change",
+    "vs_change_error",
+    "resolution",
+    "predicted_change",
+    "misfit_reduction",
+    "vs_flag",
+)
 # The damping is chosen from no more than this many steps.
 _SAMPLED_STEPS = 64
 # The prior where nothing has changed, which then sets only the errors and the resolution.
 _IDLE_STD = 0.01
 # CPU seconds for each step, to solve it or to fit the load.
 _SECONDS = 2e-3
+_LOAD_DOUBTS = {
+    LoadFlag.NOT_SIGNIFICANT: "stress_sensitivity is not significant: the load may be unrelated",
+    LoadFlag.UNRESOLVED: "The data do not fix the diffusivity. Give `diffusivity`, or more steps",
+}
 
 
 class _Inversion(NamedTuple):
@@ -35,6 +48,7 @@ class _Inversion(NamedTuple):
     problem: LeastSquares
     factor: Array
     seen: Array
+    wrong_model: bool
     model_std: float
     error_scale: float
 
@@ -45,7 +59,8 @@ def averaged_kernels(steps: Times, monitoring: Monitoring, kernel: Array) -> dic
     for index, monitor in enumerate(monitoring.monitors):
         average, factor[index, monitor.rows] = monitor.sharpening.remaining()
         averaged[index, monitor.rows] = average @ kernel[index, monitor.rows]
-    return dict(zip(KERNELS, (averaged, factor), strict=True))
+    wrong = np.full(len(kernel), float(monitoring.wrong_model))
+    return dict(zip(KERNELS, (averaged, factor, wrong), strict=True))
 
 
 def plan_profiles(changes: Plan, grid: DepthGrid) -> Plan:
@@ -73,11 +88,13 @@ def plan_profiles(changes: Plan, grid: DepthGrid) -> Plan:
     return Plan(layout, jobs, needs, setup, 0.1, previous=changes, held=held)
 
 
-def _choose_damping(grid: DepthGrid, kernel: Array, factor: Array, *sample: Array) -> Prepared:
-    """Choose the damping from a `sample` of the changes and their errors, unless it is given."""
+def _choose_damping(
+    grid: DepthGrid, kernel: Array, factor: Array, wrong: Array, *sample: Array
+) -> Prepared:
+    """Choose the damping from a `sample` of the changes, errors and flags, unless it is given."""
     problem = grid.problem(kernel.reshape(factor.size, -1))
-    change, error = sample or np.empty((2, 0, *factor.shape))
-    chosen, error_scale, curve = problem.choose_damping(*_data(change, error, factor))
+    changes = sample or np.empty((3, 0, *factor.shape))
+    chosen, error_scale, curve = problem.choose_damping(*_data(factor, *changes))
     model_std = derive(grid.settings, model_std=_IDLE_STD if np.isnan(chosen) else chosen).model_std
     assert model_std
     layout = Layout(attrs={"model_std": model_std, "error_scale": error_scale})
@@ -86,17 +103,18 @@ def _choose_damping(grid: DepthGrid, kernel: Array, factor: Array, *sample: Arra
             trial_std=curve.model_std, l_curve_misfit=curve.misfit, l_curve_norm=curve.norm
         )
     seen = np.where(kernel.any(axis=-1), 1, np.nan)
-    inversion = _Inversion(problem, factor, seen, model_std, error_scale)
-    return Prepared(inversion, layout, learnt=(kernel, factor, model_std, error_scale))
+    inversion = _Inversion(problem, factor, seen, bool(wrong.any()), model_std, error_scale)
+    return Prepared(inversion, layout, learnt=(kernel, factor, wrong, model_std, error_scale))
 
 
-def _solve(
-    steps: Times, inversion: _Inversion, time: Times, change: Array, error: Array
-) -> dict[str, Array]:
-    problem, factor, seen, *damping = inversion
+def _solve(steps: Times, inversion: _Inversion, time: Times, *changes: Array) -> dict[str, Array]:
+    problem, factor, seen, wrong_model, *damping = inversion
     rows = np.searchsorted(time, steps)
-    solved = problem.solve(*_data(change[rows], error[rows], factor), *damping)
-    solved = solved._replace(predicted=solved.predicted.reshape(-1, *seen.shape) * seen)
+    solved = problem.solve(*_data(factor, *(one[rows] for one in changes)), *damping)
+    solved = solved._replace(
+        predicted=solved.predicted.reshape(-1, *seen.shape) * seen,
+        flag=solved.flag | raised(FitFlag.WRONG_MEDIUM, wrong_model),
+    )
     return dict(zip(_SOLVED, solved, strict=True))
 
 
@@ -106,7 +124,7 @@ def plan_load(profiles: Plan, grid: DepthGrid, load: Load) -> Plan:
     time = known.steps({})
     reads = [known.input(name).read() for name in (*KERNELS, *_CHANGES, "step_windows")]
     setup = Call(_fit_load, grid, load, time, *reads)
-    needs = {"leave `load` out": 8 * reads[2].nbytes + 32 * time.size * grid.depth.size}
+    needs = {"leave `load` out": 8 * reads[len(KERNELS)].nbytes + 32 * time.size * grid.depth.size}
     seconds = _SECONDS * time.size
     return Plan(Layout(), tuple, needs, setup, seconds, profiles, held=MEASURED, advice=load.advice)
 
@@ -118,9 +136,9 @@ def _fit_load(grid: DepthGrid, load: Load, time: Times, *arrays: Array) -> Prepa
     does not depend on the damping.
     """
     settings, depth = grid.settings, grid.depth
-    kernel, factor, change, error, windows = arrays
+    kernel, factor, wrong, *changes, windows = arrays
     kernel = kernel.reshape(factor.size, -1)
-    data, error = _data(change, error, factor)
+    data, error = _data(factor, *changes)
     if not np.nan_to_num(data).any():
         raise InputError(
             "monitor_ballistic: no change of phase velocity was measured, so there is nothing "
@@ -141,9 +159,8 @@ def _fit_load(grid: DepthGrid, load: Load, time: Times, *arrays: Array) -> Prepa
     trials = diffusion.trials(depth)
     fit = fit_diffusion(lambda c: pressure(c) @ kernel.T, data, error, trials, settings.diffusivity)
     attrs = {"diffusivity": derive(settings, diffusivity=fit.diffusivity).diffusivity}
-    is_fixed = settings.diffusivity or trials[1] < fit.diffusivity < trials[-2]
-    doubt = "The diffusivity lies at the end of the search: the data do not fix it"
     layout = labelled(
+        load_flag=np.int16(fit.flag | raised(LoadFlag.WRONG_MEDIUM, wrong.any())),
         effective_pressure=pressure(fit.diffusivity),
         diffusivity=fit.diffusivity,
         diffusivity_error=fit.diffusivity_error,
@@ -154,9 +171,11 @@ def _fit_load(grid: DepthGrid, load: Load, time: Times, *arrays: Array) -> Prepa
         load_misfit=fit.misfit,
         load_misfit_reduction=fit.misfit_reduction,
     )
-    return Prepared(None, layout | Layout(attrs=attrs), warnings=() if is_fixed else (doubt,))
+    doubts = [words for bit, words in _LOAD_DOUBTS.items() if fit.flag & bit]
+    return Prepared(None, layout | Layout(attrs=attrs), warnings=doubts[:1])
 
 
-def _data(change: Array, error: Array, factor: Array) -> tuple[Array, Array]:
-    """Return the changes and their errors as (time, datum)."""
+def _data(factor: Array, change: Array, error: Array, flag: Array) -> tuple[Array, Array]:
+    """Return the changes, NaN where they are flagged, and their errors as (time, datum)."""
+    change = np.where(flag == 0, change, np.nan)
     return change.reshape(-1, factor.size), (error * factor).reshape(-1, factor.size)

@@ -2,15 +2,22 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from noisecloud.ballistic.change import ModeMonitor, Monitoring, unpack
-from noisecloud.ballistic.fk import Bins, Waves, fk_power
-from noisecloud.ballistic.picking import FEWEST_BINS, Curve, pick_modes, trial_wavenumbers
+from noisecloud.ballistic.fk import Bins, Waves, fk_power, likelier_wavefield
+from noisecloud.ballistic.flags import VelocityFlag
+from noisecloud.ballistic.picking import (
+    FEWEST_BINS,
+    Curve,
+    highest_wavenumbers,
+    pick_modes,
+    trial_wavenumbers,
+)
 from noisecloud.ballistic.sampling import TAPER, LagSampling, in_band, margin
 from noisecloud.ballistic.sections import Pairs
 from noisecloud.ballistic.settings import BallisticSettings
@@ -18,10 +25,14 @@ from noisecloud.ballistic.variables import labelled
 from noisecloud.core.attributes import derive
 from noisecloud.core.errors import InputError
 from noisecloud.core.plan import Layout, Prepared, runs
+from noisecloud.cube.flags import raised
 from noisecloud.dsp.filters import band_gain
 
 log = logging.getLogger(__name__)
 Array = NDArray[np.float64]
+
+# A model whose phase velocity is further off the data's puts changes at the wrong depths.
+_MODEL_TOLERANCE = 0.1
 
 
 def prepare(
@@ -44,7 +55,8 @@ def prepare(
     settings = derive(reference.settings, max_distance=float(np.ceil(distance[used].max())))
     layout = reference.variables(count) | Layout(attrs={"max_distance": settings.max_distance})
     pairs = pairs._replace(bins=np.where(used, bins, -1))
-    return Prepared(Monitoring(pairs, reference.monitors), layout, warnings=reference.warnings)
+    monitoring = Monitoring(pairs, reference.monitors, reference.wrong_model)
+    return Prepared(monitoring, layout, warnings=reference.warnings)
 
 
 @dataclass
@@ -58,7 +70,7 @@ class Section:
     def within(self, reach: float) -> "Section":
         """Return the bins up to `reach` m."""
         near = self.bins.distance <= reach
-        bins = Bins(self.bins.distance[near], self.bins.windows[near], self.bins.horizontal)
+        bins = Bins(self.bins.distance[near], self.bins.windows[near], self.bins.wavefield)
         return Section(self.rows[near], self.spectrum[:, near], bins)
 
 
@@ -68,6 +80,7 @@ class ReferenceStack:
     modelled: (mode, frequency), the model's phase velocity in m/s, or None.
     section: the bins whose waves arrive within the lags.
     velocity, error: (mode, frequency), the phase velocity in m/s and its standard deviation.
+    model_off: (mode,), the median share by which `modelled` differs from it; 0 without a model.
     """
 
     def __init__(
@@ -85,7 +98,7 @@ class ReferenceStack:
                 f"monitor_ballistic: no pair has {settings.component} correlations in the "
                 "reference. Choose a `reference` and a `component` with data."
             )
-        bins = Bins(distance, windows, settings.component != "ZZ")
+        bins = Bins(distance, windows, "vertical" if settings.component == "ZZ" else "horizontal")
         whole = Section(rows, spectra[0].T, bins)
         self.section = self._arrived(whole)
         self.velocity, self.error = np.full((2, len(settings.modes), frequency.size), np.nan)
@@ -124,7 +137,15 @@ class ReferenceStack:
             ModeMonitor.of(sampling, mode, settings, frequency, spectrum, bins, speed, fit)
             for mode, speed, fit in zip(settings.modes, sampled, waves, strict=True)
         ]
-        self.warnings += self._doubts(modelled)
+        self.model_off = np.zeros(len(settings.modes))
+        if modelled is not None:
+            self.model_off = np.nanmedian(np.abs(modelled / self.velocity - 1), axis=1)
+        self.warnings += self._doubts()
+
+    @property
+    def wrong_model(self) -> bool:
+        """Whether the model's phase velocity is far from that of any mode."""
+        return bool((self.model_off > _MODEL_TOLERANCE).any())
 
     def variables(self, count: int) -> Layout:
         """Return the phase velocities, the section of `count` bins and its FK spectrum."""
@@ -133,10 +154,15 @@ class ReferenceStack:
         lag = sampling.lags(6 * band[1])
         traces, windows = np.full((count, lag.size), np.nan, np.float32), np.zeros(count, np.int64)
         gain = band_gain(sampling.frequency, band, sampling.nyquist)
-        held = sampling.traces(section.spectrum.T * gain, lag)
-        traces[section.rows] = held / np.abs(held).max()
+        waves = sampling.traces(section.spectrum.T * gain, lag)
+        traces[section.rows] = waves / np.abs(waves).max()
         windows[section.rows] = section.bins.windows
+        held = np.isfinite(self.velocity)
+        flag = raised(VelocityFlag.NO_DATA, ~held)
+        flag |= raised(VelocityFlag.NOT_MEASURED, held & np.isnan(self.error))
+        flag |= raised(VelocityFlag.ONE_DIRECTION, held & (section.bins.wavefield == "inline"))
         variables = labelled(
+            phase_velocity_flag=flag,
             phase_velocity=self.velocity,
             phase_velocity_error=self.error,
             lag=lag,
@@ -185,6 +211,13 @@ class ReferenceStack:
                 section.spectrum, section.bins, self.sampling, self.settings, expected
             )
 
+        spectrum, bins = self.section.spectrum, self.section.bins
+        trials = trial_wavenumbers(bins, self.settings)
+        highest = highest_wavenumbers(self.sampling, self.settings)
+        wanted = np.any([in_band(m, self.sampling.frequency) for m in self.settings.modes], axis=0)
+        rows = np.flatnonzero(wanted)[:: -(-wanted.sum() // 32)]
+        self.section.bins = likelier_wavefield(spectrum[rows], bins, trials, highest[rows])
+        whole.bins = replace(whole.bins, wavefield=self.section.bins.wavefield)
         curves = pick(self.section)
         group = np.hstack([curve.at(curve.frequency)[2] for curve in curves])
         longer = whole.within(self._latest * np.nanquantile(group, 0.05))
@@ -192,8 +225,13 @@ class ReferenceStack:
             self.section, curves = longer, pick(longer)
         return curves
 
-    def _doubts(self, modelled: Array | None) -> Iterator[str]:
+    def _doubts(self) -> Iterator[str]:
         """Say what cannot be measured, and where the model does not suit the data."""
+        if self.section.bins.wavefield == "inline":
+            yield (
+                "The noise comes from one direction. phase_velocity takes it to run along the "
+                "pairs, and is too high by 1 / cos θ if it comes at an angle θ"
+            )
         farthest = self.section.bins.distance[-1]
         for index, monitor in enumerate(self.monitors):
             frequency, velocity = monitor.meter.frequency, self.velocity[index, monitor.rows]
@@ -208,10 +246,8 @@ class ReferenceStack:
                 if where.any():
                     low, high = frequency[where][[0, -1]]
                     yield f"Mode {number} from {low:.3g} to {high:.3g} Hz: {reason}"
-            if modelled is not None:
-                off = np.nanmedian(np.abs(modelled[index, monitor.rows] / velocity - 1))
-                if off > 0.1:
-                    yield (
-                        f"Mode {number}: the model's phase velocity is {100 * off:.0f} % off the "
-                        "data's, so depths may be wrong. Check the model and the mode's number"
-                    )
+            if (off := self.model_off[index]) > _MODEL_TOLERANCE:
+                yield (
+                    f"Mode {number}: the model's phase velocity is {100 * off:.0f} % off the "
+                    "data's, so depths may be wrong. Check the model and the mode's number"
+                )

@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from noisecloud.ballistic.flags import ChangeFlag, LoadFlag, VelocityFlag
 from noisecloud.core.attributes import described
 from noisecloud.core.plan import Layout, Variable
+from noisecloud.cube.flags import flag_attrs
+from noisecloud.dsp.least_squares import FitFlag
 
-MEASURED = ("phase_change", "phase_change_error", "delay", "step_windows")
-PER_PAIR = ("pair_change", "pair_change_error")
+MEASURED = ("phase_change", "phase_change_error", "flag", "delay", "step_windows")
+PER_PAIR = ("pair_change", "pair_change_error", "pair_flag")
 _VARIABLES = {
     "mode": ("mode", "1", "mode number, 0 for the fundamental"),
     "frequency": ("frequency", "Hz", "frequency"),
@@ -43,14 +46,33 @@ _VARIABLES = {
     "stress_sensitivity": ("", "1/Pa", "vs_change for a unit effective pressure"),
     "stress_sensitivity_error": ("", "1/Pa", "standard deviation of stress_sensitivity"),
     "stress_exponent": ("depth", "1", "exponent of Vs as a power of the effective stress"),
-    "load_misfit": ("trial_diffusivity", "1", "share of the weighted squared phase_change left"),
+    "load_misfit": ("trial_diffusivity", "1", "share of the whitened squared phase_change left"),
     "load_misfit_reduction": ("", "1", "share of the weighted squared phase_change due to load"),
+    "phase_velocity_flag": ("mode frequency", "1", "reasons not to believe phase_velocity"),
+    "flag": ("time mode frequency", "1", "reasons not to believe phase_change"),
+    "pair_flag": ("time pair mode frequency", "1", "reasons not to believe pair_change"),
+    "vs_flag": ("time depth", "1", "reasons not to believe vs_change"),
+    "load_flag": ("", "1", "reasons not to believe the fit of the load"),
+}
+# Each flag's bits, and the variables that it judges.
+_FLAGS: dict[str, tuple[Any, str]] = {
+    "phase_velocity_flag": (VelocityFlag, "phase_velocity"),
+    "flag": (ChangeFlag, "phase_change delay"),
+    "pair_flag": (ChangeFlag, "pair_change"),
+    "vs_flag": (FitFlag, "vs_change"),
+    "load_flag": (LoadFlag, "diffusivity stress_sensitivity stress_exponent effective_pressure"),
+}
+_CF_ATTRS = {flag: flag_attrs(bits) for flag, (bits, _) in _FLAGS.items()} | {
+    name: {"ancillary_variables": flag}
+    for flag, (_, judged) in _FLAGS.items()
+    for name in judged.split()
 }
 # These serve only the later plans.
 _HIDDEN = {
     "step_windows": ("time", "1", "number of windows in the step's own section"),
     "averaged_kernel": ("mode frequency depth", "1", "kernel, averaged as the wavelets average"),
     "error_factor": ("mode frequency", "1", "factor on errors for the noise that they share"),
+    "wrong_model": ("mode", "1", "whether the reference's phase velocity contradicts the model"),
 }
 
 
@@ -59,7 +81,8 @@ def labelled(**arrays: Any) -> Layout:
     coords, constants = dict[str, Any](), dict[str, Any]()
     for name, values in arrays.items():
         dims, *about = _VARIABLES[name]
-        (coords if dims == name else constants)[name] = dims.split(), values, described(*about)
+        attrs = described(*about) | _CF_ATTRS.get(name, {})
+        (coords if dims == name else constants)[name] = dims.split(), values, attrs
     return Layout(coords, constants=constants)
 
 
@@ -68,8 +91,7 @@ def to_fill(names: Sequence[str], unit: Mapping[str, int]) -> Layout:
     variables = {}
     for name in names:
         dims, *about = (_VARIABLES | _HIDDEN)[name]
-        dtype = "float32" if name == "delay" else "float64"
-        variables[name] = Variable(
-            tuple(dims.split()), dtype, described(*about), unit, hidden=name in _HIDDEN
-        )
+        dtype = "int16" if name in _FLAGS else "float32" if name == "delay" else "float64"
+        attrs = described(*about) | _CF_ATTRS.get(name, {})
+        variables[name] = Variable(tuple(dims.split()), dtype, attrs, unit, hidden=name in _HIDDEN)
     return Layout(variables=variables)

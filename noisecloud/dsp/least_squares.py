@@ -12,6 +12,7 @@ The damping is 1 / model_std. Typical use:
     solution = problem.solve(data, error, chosen.model_std, chosen.error_scale)
 """
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,12 +22,32 @@ from scipy import linalg
 
 Array = NDArray[np.float64]
 
+#: A relative change below this is the rounding of correlations in single precision.
+ROUNDING = 1e-7
 # No datum is trusted beyond this share of the signal, which keeps the equations well conditioned.
 _SMALLEST_ERROR = 1e-4
 _TRIAL_SETS = 12
 _TRIALS_PER_DECADE = 20
 # Two standard deviations in -2 ln(likelihood): about what the largest of a dozen has by chance.
 _RULED_OUT = 4
+# A parameter is unresolved if the data leave this share of its own prior variance.
+_UNRESOLVED = 0.8
+# What a sum of a few squared standard normal values stays below.
+_CHANCE = 16
+
+
+class FitFlag(enum.IntEnum):
+    """One bit of an inversion's flag for each reason not to believe a value."""
+
+    NO_DATA = 1
+    #: The value and its error come from the prior.
+    UNRESOLVED = 2
+    #: The residuals exceed three stated errors, or two of the scaled ones, in the rms.
+    POOR_FIT = 4
+    #: The model is twice as large as `model_std` allows, so it is too weak and its error too small.
+    OVERDAMPED = 8
+    #: Other data contradict the medium that the kernel was computed for. The caller raises it.
+    WRONG_MEDIUM = 16
 
 
 class Covariance(NamedTuple):
@@ -43,6 +64,7 @@ class LinearSolution(NamedTuple):
         `resolution` the diagonal of the resolution matrix.
     predicted: (set, datum), G m, also where the datum is missing.
     misfit_reduction: (set,), 1 - |d - G m|² / |d|², both weighted; 0 where all data are zero.
+    flag: (set, model), the bits of `FitFlag`.
     """
 
     model: Array
@@ -50,6 +72,7 @@ class LinearSolution(NamedTuple):
     resolution: Array
     predicted: Array
     misfit_reduction: Array
+    flag: NDArray[np.int16]
 
 
 class LCurve(NamedTuple):
@@ -78,6 +101,12 @@ class LeastSquares:
     exact_mean: the forward problem has no error for a signal that all data share, so that
         `kernel_error` applies to the rms about their mean.
     wanted: indices of the model parameters to report. Left out: all.
+    shared: the share of the prior's variance that all parameters have in common. To learn only
+        that resolves none of them.
+    probes: (probe, model), local changes with a peak of 1, of the smallest size that the errors
+        are to hold for. `choose_damping` then allows for those that the data would miss.
+    rounding: a set whose data and errors all lie below this is its own reference, and says
+        nothing about the damping or the fit.
     """
 
     def __init__(
@@ -88,8 +117,12 @@ class LeastSquares:
         kernel_error: float = 0.0,
         exact_mean: bool = False,
         wanted: NDArray[np.intp] | None = None,
+        shared: float = 0.0,
+        probes: Array | None = None,
+        rounding: float = 0.0,
     ) -> None:
         kernel = np.asarray(kernel, float)
+        self._probed = None if probes is None else probes @ kernel.T
         if not isinstance(covariance, Covariance):
             matrix = np.eye(kernel.shape[1]) if covariance is None else np.asarray(covariance)
             covariance = Covariance(lambda rows: rows @ matrix, np.diag(matrix))
@@ -109,6 +142,8 @@ class LeastSquares:
         self._variance = covariance.diagonal[columns]
         self._kernel_error = kernel_error
         self._exact_mean = exact_mean
+        self._rounding = rounding
+        self._unresolved = _UNRESOLVED * max(1 - shared, 0.05) * self._variance
 
     def solve(
         self, data: ArrayLike, error: ArrayLike, model_std: float, error_scale: float = 1.0
@@ -119,12 +154,14 @@ class LeastSquares:
         reference has against itself, counts as the median of the set's other errors.
         """
         values, weights = self._weighted(data, error)
+        judged = self._informative(values, weights)
         # Only a set of exact zeros has no error at all: any small one gives the same model.
         unit = np.sqrt(np.sum(self._forward**2) / len(self._forward)) or 1.0
         weights[np.isinf(weights)] = 1 / (_SMALLEST_ERROR * model_std * unit)
         weights /= error_scale
         model, spread, resolution = np.full((3, len(values), self._variance.size), np.nan)
         predicted = np.full(values.shape, np.nan)
+        flag = np.full(model.shape, FitFlag.NO_DATA, np.int16)
         alike: dict[bytes, list[int]] = {}
         for row in np.flatnonzero(weights.any(axis=1)):
             alike.setdefault(weights[row].tobytes(), []).append(int(row))
@@ -139,26 +176,32 @@ class LeastSquares:
             variance = self._variance - np.einsum("zm,zm->m", learned, self._from_z)
             spread[rows] = model_std * np.sqrt(np.maximum(variance, 0))
             resolution[rows] = np.einsum("zm,zm->m", learned, self._to_z)
+            size = np.sum((z / model_std) ** 2, axis=1)
+            large = size > 4 * np.trace(identity - remaining) + _CHANCE
+            flag[rows] = FitFlag.UNRESOLVED * (variance >= self._unresolved)
+            flag[rows] |= (FitFlag.OVERDAMPED * large[:, None]).astype(np.int16)
         before = np.sum((values * weights) ** 2, axis=1)
         after = np.sum(((values - predicted) * weights) ** 2, axis=1)
         reduction = (before - after) / np.where(before > 0, before, 1)
-        return LinearSolution(model, spread, resolution, predicted, reduction)
+        allowed = np.count_nonzero(weights, axis=1) * min(4, 9 / error_scale**2) + _CHANCE
+        flag[judged & (after > allowed)] |= FitFlag.POOR_FIT.value
+        return LinearSolution(model, spread, resolution, predicted, reduction, flag)
 
     def choose_damping(self, data: ArrayLike, error: ArrayLike) -> Damping:
         """Choose one `model_std` and one `error_scale` for all rows of `data`, as for `solve`.
 
         They maximise the marginal likelihood of the data (MacKay 1992,
         doi:10.1162/neco.1992.4.3.415), which has a clear optimum also where the L-curve has no
-        corner. Of the dampings within one standard deviation of it the weakest is taken, so
-        that data without a signal do not claim a model without an error. It is then weakened until
-        no single row rules it out as too strong, or quiet rows would flatten a rare event. The
+        corner. Of the dampings within one standard deviation of it the weakest is taken. It is
+        then weakened until no single row rules it out as too strong, or quiet rows would flatten a
+        rare event. Last, `model_std` is at least the peak at which a typical probe moves the data
+        by two standard errors, or data without a signal would claim a model without an error. The
         rows used are those of `representative_sets`. Where no datum differs from zero,
         `model_std` is NaN.
         """
         values, weights = self._weighted(data, error)
-        rows = representative_sets(
-            np.sum(np.where(values == 0, 0, weights) ** 2 * values**2, axis=1)
-        )
+        weights[~self._informative(values, weights)] = 0
+        rows = representative_sets(np.sum((weights * values) ** 2, axis=1))
         seen = {row: self._spectrum(values[row], weights[row]) for row in rows}
         spectra = {row: spectrum for row, spectrum in seen.items() if spectrum[0].size}
         if not spectra:
@@ -168,7 +211,9 @@ class LeastSquares:
         counts = np.count_nonzero(weights[list(spectra)], axis=1)
         count = counts.sum()
         tops = np.log10([each.max() for each in powers]) / 2
-        ratio = 10 ** np.arange(-tops.max() - 2, -tops.min() + 6, 1 / _TRIALS_PER_DECADE)
+        # The trials are the same numbers for all data, so that rounding cannot move the choice.
+        first, last = np.rint(_TRIALS_PER_DECADE * np.array([-tops.max() - 2, -tops.min() + 6]))
+        ratio = 10 ** (np.arange(first, last) / _TRIALS_PER_DECADE)
         kept = 1 / (1 + ratio[:, None] ** 2 * power)
         starts = np.cumsum([0, *map(len, powers[:-1])])
         chi2 = np.add.reduceat(kept * signal, starts, axis=1) + rests
@@ -177,7 +222,8 @@ class LeastSquares:
         own = np.array([_weakest(cost) for cost in costs])
         allowed = costs <= costs.min(axis=1, keepdims=True) + _RULED_OUT
         joint = _weakest(_cost(chi2.sum(axis=1), volume.sum(axis=1), count))
-        best = max(joint, allowed.argmax(axis=1).max())
+        missed = np.searchsorted(ratio[:-1], self._undetected(weights[list(spectra)]))
+        best = max(joint, allowed.argmax(axis=1).max(), int(missed))
         scale = float(np.sqrt(_variance(chi2[own, np.arange(own.size)].sum(), count)))
         curve = LCurve(
             ratio * scale,
@@ -186,6 +232,18 @@ class LeastSquares:
         )
         near = slice(max(best - 3 * _TRIALS_PER_DECADE, 0), best + 3 * _TRIALS_PER_DECADE + 1)
         return Damping(float(ratio[best] * scale), scale, LCurve(*(axis[near] for axis in curve)))
+
+    def _informative(self, values: Array, weights: Array) -> NDArray[np.bool_]:
+        """Mark the sets that are more than zeros or their rounding."""
+        measured = (weights > 0) & (np.where(np.isinf(weights), 0, weights) * self._rounding < 1)
+        return (np.abs(values) > self._rounding).any(axis=1) | (measured & (values != 0)).any(1)
+
+    def _undetected(self, weights: Array) -> float:
+        """Return the peak at which the median probe moves the median set by two errors."""
+        if self._probed is None:
+            return 0.0
+        moved = np.median(np.sqrt(weights**2 @ self._probed.T**2))
+        return float(2 / moved) if moved else 0.0
 
     def _spectrum(self, values: Array, weight: Array) -> tuple[Array, Array, float]:
         """Return the squared singular values, the data's power along each, and what is left."""

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from noisecloud.core.errors import InputError, require
-from noisecloud.exchange.output import main_first, pieces, time_texts
+from noisecloud.exchange.output import main_first, missing_flags, pieces, time_texts
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def write(dataset: xr.Dataset, path: Path, names: tuple[str, ...] | None, crs: s
     if system is None:
         log.warning("The stations' x and y are local, so the GeoTIFF has no CRS; `crs` gives one.")
 
-    names = names or tuple(grids)
+    names = (*names, *missing_flags(dataset, names)) if names else tuple(grids)
     dataset = dataset[list(names)].sortby("x").sortby("y", ascending=False)
     if "time" in dataset.coords and "time" not in dataset.dims:
         dataset = dataset.expand_dims("time")

@@ -1,6 +1,7 @@
 """Where an export goes: whole or not at all, never over other files, never outside its folder."""
 
 import contextlib
+import logging
 import math
 import re
 import shutil
@@ -14,6 +15,8 @@ import xarray as xr
 from noisecloud.core.errors import InputError, NoisecloudError
 
 _MAIN = ("dvv", "clock_error", "vs_change", "source", "ccf")
+
+log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
@@ -93,7 +96,24 @@ def main_first(dataset: xr.Dataset) -> list[str]:
     """Order the variables: a store has no fixed order, and scripts count columns and bands."""
     names = sorted(map(str, dataset.data_vars), key=lambda name: (-dataset[name].ndim, name))
     main = next(name for name in (*_MAIN, *names) if name in names)
-    return sorted(names, key=lambda name: (name != main, name != f"{main}_error", main not in name))
+    names.sort(key=lambda name: (name != main, name != f"{main}_error", main not in name))
+    # The first release's tables and bands lack these flags, so they come last.
+    flags = {dataset[name].attrs.get("ancillary_variables") for name in names}
+    return sorted(names, key=lambda name: name in flags)
+
+
+def missing_flags(dataset: xr.Dataset, names: tuple[str, ...]) -> list[str]:
+    """Return the flags that `names` leave out, without which a doubtful value would look sound."""
+    missing: list[str] = []
+    for name in names:
+        by_name = f"{name.removesuffix('dvv')}flag" if name.endswith("dvv") else ""
+        flag = dataset[name].attrs.get("ancillary_variables", by_name)
+        if flag not in dataset or flag in (*names, *missing):
+            continue
+        if count := int(((dataset[flag] != 0) & dataset[name].notnull()).sum()):
+            log.warning("%d values of %s are flagged, so %s is written too.", count, name, flag)
+            missing.append(flag)
+    return missing
 
 
 def pieces(dataset: xr.Dataset, dim: str, most: int) -> Iterator[tuple[int, xr.Dataset]]:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from noisecloud.core.errors import InputError
-from noisecloud.exchange.output import file_names, main_first, pieces, time_texts
+from noisecloud.exchange.output import file_names, main_first, missing_flags, pieces, time_texts
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ def write_csv(dataset: xr.Dataset, path: Path, names: tuple[str, ...] | None) ->
         names = tuple(name for name in ordered if set(dataset[name].dims) <= along)
         if rest := [name for name in dataset.data_vars if name not in names]:
             log.info("Not in this table: %s. Name them in `variables` for one of their own.", rest)
-    names = (*names, *_missing_flags(dataset, names))
+    names = (*names, *missing_flags(dataset, names))
     table = dataset[list(names)]
     widest = max(table.data_vars.values(), key=lambda variable: variable.ndim)
     dims = list(dict.fromkeys([*widest.dims, *table.dims]))
@@ -47,19 +47,6 @@ def write_csv(dataset: xr.Dataset, path: Path, names: tuple[str, ...] | None) ->
                 frame[name] = _cells(frame[name].to_numpy())
             header = [] if start else [_text(name) for name in columns]
             frame[columns].to_csv(file, index=False, header=header or False, lineterminator="\r\n")
-
-
-def _missing_flags(dataset: xr.Dataset, names: tuple[str, ...]) -> list[str]:
-    """Return the flags that `names` leave out, without which a doubtful dv/v would look sound."""
-    missing = []
-    for name in names:
-        flag = f"{name.removesuffix('dvv')}flag"
-        if not name.endswith("dvv") or flag not in dataset or flag in names:
-            continue
-        if count := int(((dataset[flag] != 0) & dataset[name].notnull()).sum()):
-            log.warning("%d values of %s are flagged, so %s is written too.", count, name, flag)
-            missing.append(flag)
-    return missing
 
 
 def _text(value: object) -> str:

@@ -84,6 +84,12 @@ class MapGrid:
                 total[step:] += np.bincount(node, weight.ravel(), self.size - step)
         return total
 
+    def bumps(self, centres: NDArray[np.complex128], width: float) -> Array:
+        """Return (centre, node): Gaussians of the standard deviation `width` (m), peaking at 1."""
+        nodes = (self.x + 1j * self.y[:, None]).ravel()
+        squared = np.abs(nodes - centres[:, None]) ** 2
+        return np.exp((squared.min(axis=1, keepdims=True) - squared) / (2 * width**2))
+
     def prior(self, length: float, uniform_share: float) -> Covariance:
         """Return the covariance (1 - uniform_share) exp(-distance / length) + uniform_share.
 

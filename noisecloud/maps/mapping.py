@@ -22,10 +22,10 @@ def map_dvv(measurements: xr.Dataset | Sequence[xr.Dataset], settings: MapSettin
     measurements: a result of `measure_dvv`, or a list of them for several coda windows.
         Flagged values are left out, and the others weighted by their errors.
 
-    Returns `dvv`, `dvv_error` and `resolution` (time, y, x), lazy over time and NaN for a step
-    without data; `misfit_reduction` and `measurements` (time); and `l_curve_misfit` and
-    `l_curve_norm` (trial_std). The kernels and the damping are computed at once, for which the
-    measurements are read. Method: doi:10.1002/2013JB010399.
+    Returns `dvv`, `dvv_error`, `resolution` and `flag` (time, y, x), lazy over time and NaN for a
+    step without data; `misfit_reduction` and `measurements` (time); and `l_curve_misfit` and
+    `l_curve_norm` (trial_std). Believe a node where `flag` is 0. The kernels and the damping are
+    computed at once, for which the measurements are read. Method: doi:10.1002/2013JB010399.
     """
     results = checked(measurements)
     if sum(result.nbytes for result in results) < _LOADED_BYTES:

@@ -101,6 +101,12 @@ class MapNetwork:
         width = max(np.ptp(places.real), np.ptp(places.imag), self.reach)
         return places[np.unique(np.round(places / min(10, width / 1000)), return_index=True)[1]]
 
+    @property
+    def midpoints(self) -> NDArray[np.complex128]:
+        """The middles of up to 64 pairs, which sample the ground among the stations."""
+        middles = np.unique((self.places[self.a] + self.places[self.b])[self.reached] / 2)
+        return middles[:: -(-middles.size // 64)]
+
     def resolved_length(self) -> float:
         """Return twice the median distance (m) between neighbours, or a quarter of the width."""
         sites = self.sites

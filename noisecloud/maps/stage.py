@@ -1,6 +1,7 @@
 """The plans of the maps: how strong each step's signal is, and then the damping and the maps."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,10 @@ from numpy.typing import NDArray
 from noisecloud.compute.memory import JOB_COPIES, job_bytes
 from noisecloud.core.attributes import derive, described, provenance
 from noisecloud.core.plan import Call, Layout, Plan, Prepared, Variable, runs
+from noisecloud.cube.flags import flag_attrs
 from noisecloud.cube.shape import TIME_ATTRS
 from noisecloud.cube.traces import fitting
-from noisecloud.dsp.least_squares import LeastSquares, representative_sets
+from noisecloud.dsp.least_squares import ROUNDING, FitFlag, LeastSquares, representative_sets
 from noisecloud.maps.grid import Array, MapGrid
 from noisecloud.maps.measurements import Measurements
 from noisecloud.maps.network import MapNetwork
@@ -60,6 +62,10 @@ def plan(measurements: Any, settings: MapSettings, memory: int) -> Plan:
         name: Variable(("time", *dims), np.float32, described("1", meaning), unit)
         for name, (dims, meaning) in _MAPS.items()
     }
+    judged = {**variables["dvv"].attrs, "ancillary_variables": "flag"}
+    variables["dvv"] = replace(variables["dvv"], attrs=judged)
+    about = described("1", "reasons not to believe dvv") | flag_attrs(FitFlag)
+    variables["flag"] = Variable(("time", "y", "x"), np.int16, about, unit)
     attrs = provenance(settings, crs=network.projection.crs)
     layout = Layout({**network.coords(grid), **counts.layout.coords}, variables, attrs)
     rank = min(rows, grid.size)
@@ -108,6 +114,10 @@ def _prepare(
         kernel_error=settings.kernel_error,
         exact_mean=True,
         wanted=grid.inside.ravel(),
+        shared=settings.uniform_share,
+        # By default, a change that just fits between neighbouring stations.
+        probes=grid.bumps(network.midpoints, settings.correlation_length / 4),
+        rounding=ROUNDING,
     )
     std, scale, curve = problem.choose_damping(*np.concatenate(trials, axis=1))
     damping = {
@@ -127,7 +137,8 @@ def _prepare(
 def _solve(shape: tuple[int, ...], dvv: Array, error: Array, solve: Any) -> dict[str, NDArray]:
     found = solve(dvv, error)
     maps = [one.reshape(-1, *shape) for one in (found.model, found.error, found.resolution)]
-    return dict(zip(_MAPS, [*maps, found.misfit_reduction], strict=True))
+    flag = {"flag": found.flag.reshape(-1, *shape)}
+    return dict(zip(_MAPS, [*maps, found.misfit_reduction], strict=True)) | flag
 
 
 def _review(settings: MapSettings, maps: xr.Dataset) -> None:

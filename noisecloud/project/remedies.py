@@ -17,6 +17,12 @@ REMEDIES = {
         "insensitive": "try later `lags` or a wider `band`",
         "halves_disagree": "measure each of the `sides`, and early and late `lags`, apart",
     },
+    "maps": {
+        "unresolved": "narrow `extent` to the stations, or add pairs and coda windows",
+        "poor_fit": "check `velocity`, `mean_free_path`, the positions and the pairs' dv/v",
+        "overdamped": "raise `model_std`, or leave it out",
+    },
+    "ballistic": {"cycle_skip": "try a longer `stack`, or fewer `wavelengths`"},
     "clocks": {
         "no_reference": "choose a `reference` in which those pairs have data",
         "search_edge": "raise `max_shift`",

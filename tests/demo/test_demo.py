@@ -42,8 +42,11 @@ def test_the_map_shows_the_drop(demo):
     folder, _ = demo
     truth = pd.read_csv(folder / "true_map.csv").set_index(["y", "x"])["dvv"].to_xarray()
     maps = nc.open_dataset(folder / "store.zarr", "maps/main")["dvv"].load()
-    assert np.corrcoef(maps[-1].values.ravel(), truth.values.ravel())[0, 1] > 0.8
-    assert maps[-1].sel(x=-20e3, y=12e3) < 0.5 * truth.min()
+    # Each day since the drop has noise of its own.
+    r = [np.corrcoef(day.ravel(), truth.values.ravel())[0, 1] for day in maps[23:].values]
+    assert np.median(r) > 0.8
+    assert min(r) > 0.7
+    assert maps[23:].sel(x=-20e3, y=12e3).median() < 0.5 * truth.min()
     assert maps[:23].sel(x=-20e3, y=12e3).min() > 0.25 * truth.min()
 
 

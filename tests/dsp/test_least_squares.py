@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from noisecloud.dsp.least_squares import Covariance, LeastSquares, representative_sets
+from noisecloud.dsp.least_squares import Covariance, FitFlag, LeastSquares, representative_sets
 
 
 def problem(data, model, seed=0):
@@ -34,7 +34,8 @@ def test_equals_the_textbook_formula_while_data_come_and_go(shape):
         np.testing.assert_allclose(found.predicted[row], kernel @ model, atol=1e-5)
         reduction = 1 - w @ (d - g @ model) ** 2 / (w @ d**2)
         assert found.misfit_reduction[row] == pytest.approx(reduction, abs=1e-6)
-    assert all(np.isnan(part[3]).all() for part in found)
+    assert all(np.isnan(part[3]).all() for part in found[:-1])
+    assert (found.flag[3] == FitFlag.NO_DATA).all()
 
 
 def test_a_covariance_as_a_function_and_a_part_of_the_model():
@@ -110,6 +111,49 @@ def test_errors_of_zero_and_data_of_zero():
     np.testing.assert_allclose(found.model, [0 * truth, truth], atol=0.15)
     assert np.isfinite(found.error).all()
     assert np.isnan(solver.choose_damping(data[0], 0).model_std)
+
+
+def narrow_probes(size):
+    return np.exp(-0.5 * (np.arange(size) - np.arange(5, size, 5)[:, None]) ** 2)
+
+
+@pytest.mark.parametrize("understated", [1, 30], ids=["noise", "what the kernel cannot fit"])
+def test_a_change_that_the_data_miss_lies_within_the_errors(understated):
+    misses = []
+    for seed in range(8):
+        rng, kernel, prior = problem(80, 50, seed)
+        probes = narrow_probes(50)
+        truth = 2 * probes[4] / np.linalg.norm(kernel @ probes[4])
+        data = kernel @ truth + rng.normal(size=80)
+        solver = LeastSquares(kernel, prior, probes=probes)
+        chosen = solver.choose_damping(data, 1 / understated)
+        found = solver.solve(data, 1 / understated, chosen.model_std, chosen.error_scale)
+        misses.append(np.max(abs(found.model - truth) / found.error))
+        assert (found.flag & FitFlag.POOR_FIT > 0).all() == (understated > 1)
+    assert np.median(misses) < 3.5
+    assert max(misses) < 5
+
+
+def test_a_set_that_is_its_own_reference_has_no_say_in_the_damping():
+    rng, kernel, prior = problem(80, 50)
+    data = 2e-3 * kernel @ np.sin(np.arange(50) / 3) + 1e-4 * rng.normal(size=80)
+    solver = LeastSquares(kernel, prior, kernel_error=0.2, rounding=1e-7)
+    alone = solver.choose_damping(data, 1e-4)
+    for size, error in [(1e-9, 0), (1e-12, 1e-13), (0, 0)]:
+        both, errors = [size * rng.normal(size=80), data], np.c_[[error, 1e-4]]
+        assert solver.choose_damping(both, errors)[:2] == alone[:2]
+        assert not (solver.solve(both, errors, *alone[:2]).flag & FitFlag.POOR_FIT).any()
+    assert solver.choose_damping(data * (1 + 1e-6), 1e-4).model_std == pytest.approx(alone[0], 1e-4)
+
+
+def test_each_doubt_has_its_flag():
+    rng, kernel, prior = problem(80, 50)
+    kernel[:, 25:] = 0
+    data = kernel @ np.sin(np.arange(50) / 3) + 0.003 * rng.normal(size=80)
+    rows = [data, 20 * kernel @ np.sin(np.arange(50) / 3), data + 0.02 * rng.normal(size=80)]
+    flag = LeastSquares(kernel, prior).solve(rows, 0.003, 1).flag
+    assert flag[:, 10].tolist() == [0, FitFlag.OVERDAMPED, FitFlag.POOR_FIT]
+    assert (flag[0, 40:] == FitFlag.UNRESOLVED).all()
 
 
 def test_the_strongest_set_is_always_tried():

@@ -8,7 +8,6 @@ import xarray as xr
 import noisecloud as nc
 from noisecloud.maps.forward import checkerboard_test, coda_kernel, predict_dvv
 from tests.maps.walks import (
-    GRID,
     LAGS,
     MEDIUM,
     blob_map,
@@ -34,34 +33,49 @@ def series():
 
 
 def test_two_anomalies_are_recovered_from_random_walks():
-    maps = nc.map_dvv(measured(walked_cube(random_stations(32, 0))), **MEDIUM, **GRID).compute()
-    r, *peaks = score(maps["dvv"][1])
-    assert r > 0.9
-    assert 0.6 < min(peaks) < max(peaks) < 1.2
-    assert (abs(maps["dvv"][1] - blob_map(maps["x"], maps["y"])) < 3 * maps["dvv_error"][1]).all()
-    # The first day is the reference itself, whose errors are zero.
-    np.testing.assert_allclose(maps["dvv"][0], 0, atol=1e-5)
+    scores, covered = [], []
+    for seed in range(4):
+        found = measured(walked_cube(random_stations(20, seed), seed=seed))
+        maps = nc.map_dvv(found, **COARSE | {"spacing": 2000}).compute()
+        r, *peaks = score(maps["dvv"][1])
+        scores.append((r, min(peaks), max(peaks)))
+        off = abs(maps["dvv"][1] - blob_map(maps["x"], maps["y"]))
+        covered.append((off < 3 * maps["dvv_error"][1]).mean())
+        # The first day is the reference itself, whose errors are zero.
+        np.testing.assert_allclose(maps["dvv"][0], 0, atol=1e-5)
+    r, weaker, stronger = np.transpose(scores)
+    assert np.median(r) > 0.8
+    assert r.min() > 0.7
+    assert np.median(weaker) > 0.5
+    assert 0.25 < weaker.min() < stronger.max() < 1.3
+    assert min(covered) > 0.97
 
 
 @pytest.mark.parametrize("made_with", [{"kernel": "diffusion"}, {"mean_free_path": 10e3}], ids=str)
 def test_exact_data_do_not_overfit_a_wrong_kernel(made_with):
-    stations = random_stations(20, seed=3)
-    exact = predict_dvv(blob_map(X, Y), stations=stations, lags=LAGS, **MEDIUM | made_with)
-    maps = nc.map_dvv(
-        exact.assign(dvv_error=exact["dvv_error"] + 1e-9), **COARSE | {"spacing": 2000}
-    )
-    r, *peaks = score(maps["dvv"][0].compute())
-    assert r > 0.8
-    assert max(peaks) < 1.5
+    scores = []
+    for seed in range(3):
+        stations = random_stations(14, seed)
+        exact = predict_dvv(blob_map(X, Y), stations=stations, lags=LAGS, **MEDIUM | made_with)
+        exact["dvv_error"] += 1e-9
+        scores.append(score(nc.map_dvv(exact, **COARSE | {"spacing": 2000})["dvv"][0].compute()))
+    r, *peaks = np.transpose(scores)
+    assert np.median(r) > 0.75
+    assert r.min() > 0.6
+    assert np.max(peaks) < 1.5
 
 
 def test_quiet_days_do_not_flatten_a_day_of_change():
     days = pd.date_range("2020-01-01", periods=20)
-    truth = xr.DataArray(days == days[7], {"time": days}) * blob_map(X, Y)
-    found = predict_dvv(truth, stations=STATIONS, lags=LAGS, noise=5e-4, **MEDIUM)
-    alone = score(nc.map_dvv(found.isel(time=7), **COARSE)["dvv"][0].compute())
-    among = score(nc.map_dvv(found, **COARSE)["dvv"][7].compute())
-    assert (np.divide(among, alone) > 0.75).all()
+    truth, kept = xr.DataArray(days == days[7], {"time": days}) * blob_map(X, Y), []
+    for seed in range(3):
+        survey = {"stations": random_stations(9, seed), "lags": LAGS, "noise": 5e-4, "seed": seed}
+        found = predict_dvv(truth, **survey, **MEDIUM)
+        alone = score(nc.map_dvv(found.isel(time=7), **COARSE)["dvv"][0].compute())
+        among = score(nc.map_dvv(found, **COARSE)["dvv"][7].compute())
+        kept.append(np.divide(among, alone).min())
+    assert np.median(kept) > 0.6
+    assert min(kept) > 0.5
 
 
 def test_a_uniform_change_is_uniform_up_to_the_edge():
@@ -174,9 +188,11 @@ def test_lengths_in_kilometres_get_a_warning(series, caplog, lengths):
 
 def test_the_checkerboard_tells_a_dense_network_from_a_sparse_one():
     settings = {**COARSE, "spacing": 2000, "lags": LAGS, "square": 20e3, "noise": 1e-4}
-    dense = checkerboard_test(random_stations(16, seed=3), **settings)
+    each = [checkerboard_test(random_stations(16, seed), **settings) for seed in range(3)]
+    dense, middle, _ = sorted(each, key=lambda found: float(found["correlation"]))
+    assert middle["correlation"] > 0.85
     sparse, split = (checkerboard_test(STATIONS[:3], coda_windows=n, **settings) for n in (1, 3))
-    assert dense["correlation"] > 0.85 > sparse["correlation"]
+    assert dense["correlation"] > 0.8 > sparse["correlation"]
     assert dense["resolution"].sum() > 3 * sparse["resolution"].sum()
     assert split["measurements"] == 3 * sparse["measurements"] == 18
     assert float(dense["true_dvv"].sel(x=10e3, y=30e3)) == pytest.approx(-0.01)

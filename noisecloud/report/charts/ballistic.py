@@ -8,6 +8,7 @@ import xarray as xr
 
 from noisecloud.report.chart import INK, TIME, Axis, Chart, Image, Line, centred, edges
 from noisecloud.report.charts.changes import over_frequency
+from noisecloud.report.charts.hatching import doubtful, hatched, in_words
 from noisecloud.report.reduce import (
     MOST_CELLS,
     at_time,
@@ -27,6 +28,21 @@ def _modes(result: xr.Dataset) -> list[xr.Dataset]:
     return [pick(result, mode=mode) for mode in labels_of(result, "mode")]
 
 
+def _with_flag(chart: Chart, flag: xr.DataArray, most: int) -> Chart:
+    """Hatch the cells of an image over time that hold a flagged value."""
+    assert chart.image
+    flag = flag.compute()
+    cells = in_time_cells(1.0 * doubtful(flag), most)[1].T > 0
+    return hatched(chart, chart.image.x, chart.image.y, cells, in_words(flag))
+
+
+def _rings(x: np.ndarray, y: np.ndarray, flag: xr.DataArray) -> list[Line]:
+    """Return rings on the flagged points of a curve, if it has any."""
+    marked = doubtful(flag).values
+    rings = Line(x[marked], y[marked], f"flagged: {in_words(flag)}", INK, "rings")
+    return [rings] if marked.any() else []
+
+
 def dispersion(result: xr.Dataset) -> Chart:
     """Draw each mode's measured phase velocity, and dashed that of the model."""
     variable(result, "phase_velocity", _SOURCE)
@@ -35,6 +51,8 @@ def dispersion(result: xr.Dataset) -> Chart:
         speed, error = mode["phase_velocity"].values, mode["phase_velocity_error"].values
         label = f"mode {naming(mode, 'mode')}"
         lines.append(Line(frequency, speed, label, n, low=speed - error, high=speed + error))
+        if "phase_velocity_flag" in mode:
+            lines += _rings(frequency, speed, mode["phase_velocity_flag"].compute())
         if "model_phase_velocity" in mode:
             model = mode["model_phase_velocity"].values
             lines.append(Line(frequency, model, "" if n else "model", INK, "dashed"))
@@ -68,6 +86,9 @@ def phase_change(result: xr.Dataset, *, mode: int | None = None, most: int = MOS
         held = np.flatnonzero(np.isfinite(change.values.reshape(-1, change.shape[-1])).any(axis=0))
         change = change.isel(frequency=slice(held[0], held[-1] + 1))
     chart = over_frequency(100 * change, "dC/C (%)", most)
+    if "flag" in result:
+        flag = pick(result["flag"], mode=mode).sel(frequency=change["frequency"])
+        chart = _with_flag(chart, flag, most)
     return dataclasses.replace(chart, y=Axis(chart.y.label), title=f"mode {naming(change, 'mode')}")
 
 
@@ -78,7 +99,8 @@ def depth(result: xr.Dataset, *, most: int = MOST_CELLS) -> Chart:
     metres, unit = length_unit(change["depth"].values)
     bounds = np.maximum(edges(change["depth"].values), 0) / metres
     image = Image(time, bounds, values.T, _SHEAR, centred(values))
-    return Chart(TIME, Axis(f"depth ({unit})", reverse=True), image=image)
+    chart = Chart(TIME, Axis(f"depth ({unit})", reverse=True), image=image)
+    return _with_flag(chart, result["vs_flag"], most) if "vs_flag" in result else chart
 
 
 def profile(result: xr.Dataset, *, time: Any = None) -> Chart:
@@ -91,5 +113,9 @@ def profile(result: xr.Dataset, *, time: Any = None) -> Chart:
     metres, unit = length_unit(change["depth"].values)
     down = np.where(change.notnull(), change["depth"].values / metres, np.nan)
     lines = [Line(change.values + side * error, down, style="dashed") for side in (-1, 1)]
+    lines.append(Line(change.values, down))
+    if "vs_flag" in result:
+        flag = at_time(result["vs_flag"], change.coords.get("time"))
+        lines += _rings(change.values, down, flag)
     y = Axis(f"depth ({unit})", reverse=True)
-    return Chart(Axis(_SHEAR), y, [*lines, Line(change.values, down)], title=naming(change, "time"))
+    return Chart(Axis(_SHEAR), y, lines, title=naming(change, "time"))

@@ -9,6 +9,7 @@ from noisecloud.core.errors import InputError, suggest
 from noisecloud.report import reduce
 from noisecloud.report.chart import INK, TIME, Axis, Chart, Image, Line, centred, edges
 from noisecloud.report.charts.changes import PERCENT
+from noisecloud.report.charts.hatching import doubtful, hatched, in_words
 from noisecloud.report.reduce import MOST_POINTS, at_time, length_unit, naming, series, to_peak
 
 #: The factor, the label and the colour scale of each variable on a grid.
@@ -30,6 +31,7 @@ def dvv_map(
 ) -> Chart:
     """Draw a map of `map_dvv` with the stations, by default for the last step with data.
 
+    Flagged nodes of dv/v are hatched.
     limit: the end of the colour scale, in the unit that it shows (percent for dv/v).
     """
     return _map(result, variable, ("dvv", "dvv_error", "resolution"), "map_dvv", time, limit)
@@ -50,7 +52,19 @@ def _map(
     array = reduce.variable(result, name, source)
     if not {"x", "y"} <= set(array.dims):
         raise InputError(f"This figure needs `{name}` on a grid (y, x), as {source} gives.")
-    return of_grid(at_time(array, time), result, top)
+    array = at_time(array, time)
+    chart = of_grid(array, result, top)
+    if name != "dvv" or "flag" not in result:
+        return chart
+    return with_flag(chart, at_time(result["flag"], array.coords.get("time")))
+
+
+def with_flag(chart: Chart, flag: xr.DataArray) -> Chart:
+    """Hatch the nodes of a map that `flag` (y, x) doubts."""
+    flag = flag.transpose("y", "x").compute()
+    metres, _ = length_unit(np.append(flag["x"], flag["y"]))
+    x, y = (edges(flag[name].values) / metres for name in "xy")
+    return hatched(chart, x, y, doubtful(flag).values, in_words(flag))
 
 
 def top_of(array: xr.DataArray) -> float:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from noisecloud.core.flag_counts import reasons_of
 from noisecloud.report.chart import TIME, Axis, Chart
 from noisecloud.report.charts import ballistic, changes, places, traces
 from noisecloud.report.inputs import read_true_map
@@ -54,7 +55,7 @@ def _fit(result: xr.Dataset, room: float) -> Panel:
 def maps(result: xr.Dataset, true_map: Path | None, room: float) -> list[Panel]:
     """Return the maps of dv/v, its error and the resolution, on one scale for all times."""
     titles = {"dvv": "measured", "dvv_error": "error", "resolution": "resolution"}
-    frames, slider, note = _frames(result, list(titles), 0.9 * room)
+    frames, slider, note = _frames(result, list(titles), 0.8 * room)
     tops = {name: places.top_of(frames[name]) for name in titles}
     known = []
     if true_map:
@@ -64,13 +65,17 @@ def maps(result: xr.Dataset, true_map: Path | None, room: float) -> list[Panel]:
         known = [dataclasses.replace(places.of_grid(truth, result, tops["dvv"]), title="truth")]
         note = sentences("The true map does not move with the slider.", note)
     views = []
+    if "flag" in result:
+        flags = result["flag"][spread(result.sizes["time"], frames.sizes["time"])].compute()
     for step in range(frames.sizes["time"]):
         charts = [
             dataclasses.replace(places.of_grid(frames[name][step], result, tops[name]), title=title)
             for name, title in titles.items()
         ]
+        if "flag" in result:
+            charts[0] = places.with_flag(charts[0], flags[step])
         views.append([charts[0], *known, *charts[1:]])
-    about = "Red is slower. Where the resolution is low, the map only follows its surroundings."
+    about = "Red is slower. Hatched nodes are flagged, and are not to be believed."
     columns = 2 if known else 3
     return [Panel("", sentences(about, note), views, [slider], columns), _fit(result, room)]
 
@@ -96,11 +101,12 @@ def depth(result: xr.Dataset, room: float) -> list[Panel]:
     """Return the changes with depth and frequency, and the waves that they come from."""
     panels = []
     if "vs_change" in result:
-        profiles = result[["vs_change", "vs_change_error"]].compute()
+        profiles = result[[n for n in ("vs_change", "vs_change_error", "vs_flag") if n in result]]
+        profiles = profiles.compute()
         cells = result.sizes["depth"]
         image = ballistic.depth(profiles, most=int(room / 8 / cells))
         panels.append(Panel("Shear velocity", _load(result), [[image]]))
-        steps = spread(result.sizes["time"], min(_MOST_FRAMES, int(room / 5 / (12 * cells + 600))))
+        steps = spread(result.sizes["time"], min(_MOST_FRAMES, int(room / 5 / (16 * cells + 800))))
         top = 105 * float((abs(profiles["vs_change"]) + profiles["vs_change_error"]).max())
         charts = [ballistic.profile(profiles.isel(time=[step])) for step in steps]
         x = dataclasses.replace(charts[0].x, limits=(-top, top) if top > 0 else None)
@@ -127,7 +133,10 @@ def _load(result: xr.Dataset) -> str:
     if "diffusivity" not in result:
         return "Red is slower."
     names = ["diffusivity", "diffusivity_error", "stress_sensitivity", "stress_sensitivity_error"]
+    flag = result.get("load_flag")
+    reasons = "" if flag is None else ", ".join(reasons_of(flag.values, flag.attrs))
+    doubt = reasons and f" This fit is flagged: {reasons.replace('_', ' ')}."
     return (
         "Red is slower. The load gives a diffusivity of {:.3g} ± {:.2g} m²/s and a stress "
         "sensitivity of {:.3g} ± {:.2g} per Pa, and explains {:.0%} of the phase changes."
-    ).format(*(float(result[name]) for name in [*names, "load_misfit_reduction"]))
+    ).format(*(float(result[name]) for name in [*names, "load_misfit_reduction"])) + doubt
