@@ -18,6 +18,7 @@ from noisecloud.waveforms.channels import label_of
 _MONTH, _YEAR = 31 * DAY, 365 * DAY
 # GPS sends its week in ten bits, so an old receiver falls back by 1024 weeks.
 _GPS_ERA = 1024 * 7 * DAY
+_ROLLED_OVER = "as by a GPS clock whose count of weeks has rolled over"
 
 
 @dataclass
@@ -38,7 +39,12 @@ class _Campaign:
         """Why no recorder was at work then, or ""."""
         if self.end > 0 and self.start < _MONTH and self.end < _YEAR:
             return "as by a clock that was never set"
-        return "which is in the future" if self.start > time.time_ns() + _YEAR else ""
+        return "and in the future" if self.start > time.time_ns() + _YEAR else ""
+
+    @property
+    def reset(self) -> bool:
+        """Whether it starts where a clock does after a reset: at New Year, or at GPS's zero."""
+        return iso(self.start // DAY * DAY).endswith(("-01-01", "1980-01-06"))
 
     def rolled_back_from(self, other: "_Campaign") -> bool:
         """Whether, one or two eras of GPS later, it would go on where its stations end in `other`.
@@ -70,14 +76,18 @@ def misdated(
         before = one.start < main.start
         if one is main or not (earlier if before else later):
             continue
-        cause = one.impossible
-        if one.rolled_back_from(main):
-            cause = "as by a GPS clock whose count of weeks has rolled over"
+        cause = _ROLLED_OVER if one.rolled_back_from(main) else one.impossible
+        if not cause and main.rolled_back_from(one):
+            # The larger part is the doubtful one, and that is too much to leave out unasked.
+            said += _findings(main, _ROLLED_OVER, before=True, dropped=False)
+            continue
         brief = one.end - one.start <= _MONTH and 2 * one.recorded <= main.recorded
-        # A lone station that comes back after a year has brief data too, but later ones.
-        few = 2 * len(one.files) <= len(main.files) or (before and len(one.files) == 1)
-        if cause or brief:
-            dropped = bool(cause) or few
+        # Stations that agree on a date vouch for each other, unless they were all reset.
+        few = 2 * len(one.files) <= len(main.files) and (len(one.files) == 1 or one.reset)
+        # A project's only station may have had an earlier campaign, or come back after a year.
+        stray = before and len(one.files) == 1 and (one.reset or one.end - one.start <= 2 * DAY)
+        if cause or brief or few:
+            dropped = bool(cause) or (brief and (few or stray))
             periods += [(one.start, one.end)] * dropped
             said += _findings(one, cause or "perhaps by a wrong clock", before, dropped)
     return periods, said

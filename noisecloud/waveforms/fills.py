@@ -18,6 +18,8 @@ _SILENT = 3e-4
 _SHORTEST, _BESIDE = 8, 100
 # A line with no noise anywhere in its block must last this long (s).
 _ALONE = 3600
+# A rounded line never turns back, and a filter's ringing seldom. Noise of under a count does.
+_MOST_TURNS = 8
 
 
 class Probes:
@@ -45,8 +47,11 @@ class Probes:
             clock = Segment(np.zeros(0), segment.rate, segment.places, segment.times)
             self._places.append((clock, a + stride, stride))
 
-    def fills(self, shortest: float) -> list[tuple[float, float]]:
-        """Return the start and end (s) of each filled gap that lasts `shortest` s or more."""
+    def fills(self, shortest: float, samples: NDArray[np.float32]) -> list[tuple[float, float]]:
+        """Return the start and end (s) of each filled gap that lasts `shortest` s or more.
+
+        samples: the whole block on the grid, with NaN in gaps.
+        """
         if sum(map(len, self._bends)) < _BESIDE:
             return []
         bends = np.concatenate(self._bends)
@@ -60,19 +65,22 @@ class Probes:
         smooth = bends <= max(rounding, _SILENT * loud)
         if not np.logical_and.reduce([smooth[k : k - _SHORTEST] for k in range(_SHORTEST)]).any():
             return []
-        found = _beside_noise(bends, smooth, rounding)
-        if np.mean(bends <= rounding) > 0.999 and self._is_one_line(rounding):
+        values = np.concatenate(self._values, dtype=np.float64)
+        found = _beside_noise(values, bends, smooth, rounding)
+        if np.mean(bends <= rounding) > 0.999 and self._is_one_line(values, samples, rounding):
             found, shortest = [(0, bends.size)], max(shortest, _ALONE)
         # A fill reaches one probe beyond its last smooth bend, and ends before the next.
         periods = [(self._time(first, -2), self._time(end - 1, 2)) for first, end in found]
         return [(first, end) for first, end in periods if end - first >= shortest]
 
-    def _is_one_line(self, rounding: float) -> bool:
+    def _is_one_line(self, values: Array, samples: NDArray[np.float32], rounding: float) -> bool:
         """Whether all is one line, as inside a gap of days. A ramp that counts samples is none."""
-        values = np.concatenate(self._values, dtype=np.float64)
         line, rise = np.linspace(values[0], values[-1], values.size, retstep=True)
         # The probes of each piece may start up to a stride early.
         slack = 2 * rounding + len(self._places) * abs(rise)
+        # The probes miss a brief pulse, and a sine that keeps step with them.
+        if np.fmax.reduce(samples) - np.fmin.reduce(samples) > 2 * (np.ptp(values) + slack):
+            return False
         return bool(abs(rise) < self._places[0][2] / 2 and abs(values - line).max() <= slack)
 
     def _time(self, probe: int, beyond: int) -> float:
@@ -84,7 +92,7 @@ class Probes:
 
 
 def _beside_noise(
-    bends: Array, smooth: NDArray[np.bool_], rounding: float
+    values: Array, bends: Array, smooth: NDArray[np.bool_], rounding: float
 ) -> list[tuple[int, int]]:
     """Return (first, end) of the quiet stretches that are mostly `smooth`, and border on noise.
 
@@ -100,6 +108,9 @@ def _beside_noise(
     quiet = stretches(smooth | (bends < usual / 8))
     found = []
     for first, end in quiet[quiet[:, 1] - quiet[:, 0] >= shortest].tolist():
+        steps = np.diff(values[(3 * first + end) // 4 : (first + 3 * end) // 4])
+        if np.count_nonzero(np.diff(steps[abs(steps) > _SILENT * usual] > 0)) > _MOST_TURNS:
+            continue
         cores = np.diff(stretches(bends[first:end] <= floor))
         sides = bends[max(first - _BESIDE, 0) : first], bends[end : end + _BESIDE]
         noisy = any(side.size == _BESIDE and np.median(side) > 8 * floor for side in sides)

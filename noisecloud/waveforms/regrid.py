@@ -73,7 +73,7 @@ class Regridded:
         for first, end in itertools.pairwise(edges):
             self._counted = max(first, 0) / self._rate, min(end, size) / self._rate
             self._piece(first, end)
-        for fill in self._probes.fills(rules.flat_run):
+        for fill in self._probes.fills(rules.flat_run, self.samples):
             a, b = (max(math.ceil(t * self._rate) + pad, 0) for t in fill)
             inside = self.samples[max(a, pad) : min(b, pad + size)]
             self._tally["made up"] += np.count_nonzero(~np.isnan(inside)) / self._rate

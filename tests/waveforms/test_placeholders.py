@@ -99,6 +99,7 @@ def earthquake(x, times):
 REAL = {
     "one count": lambda x: counts(x / 1000),
     "a third of a count": lambda x: counts(x / 3000),
+    "a quarter of a count, and an earthquake": lambda x: counts(earthquake(x / 4000, 1e4)),
     "a quiet night": lambda x: counts(x / np.where(np.arange(x.size) < GAP.start, 1000, 3)),
     "a large earthquake": lambda x: counts(earthquake(x / 100, 1e5)),
     "a machine": lambda x: x * np.where(np.arange(x.size) // 9000 % 2, 300, 1),
@@ -114,6 +115,13 @@ REAL = {
 def test_ground_motion_is_not_taken_for_a_filled_gap(tmp_path, kind):
     for seed in range(3):
         assert "filled a gap" not in read(tmp_path, REAL[kind](noise(seed)))[1]
+
+
+@pytest.mark.parametrize(("rate", "period"), [(25, 1), (25, 0.5), (1, 7), (5, 1.4)])
+@pytest.mark.parametrize("kind", ["i4", "f4"])
+def test_a_sine_that_keeps_step_with_the_probes_is_no_line(tmp_path, rate, period, kind):
+    x = 1000 * np.sin(2 * np.pi * np.arange(4000 * rate) / (rate * period) + 0.3)
+    assert read(tmp_path, x.astype(kind), rate)[0].size == 0
 
 
 def network(folder, stations, *days):
@@ -155,6 +163,24 @@ def test_a_second_campaign_stays_without_a_word(tmp_path):
     plan = plan_of(tmp_path)
     assert len(days_of(plan)) == 4
     assert not [one for one in plan.omissions if one.kind in ("choice", "file")]
+
+
+@pytest.mark.parametrize(
+    ("main", "other", "says"),
+    [
+        ("ABCD 2018-06-28 2018-06-29", "AB 2016-05-01 2016-05-02", "wrong clock"),
+        ("A 2018-06-26 2018-06-27 2018-06-28 2018-06-29", "A 2016-05-01 2016-05-09", "wrong clock"),
+        ("AB 2019-04-05 2019-06-06", "C 2000-01-01 2000-03-01", "wrong clock"),
+        ("AB 1999-08-22 1999-08-23 1999-08-24", "AB 2019-04-05 2019-04-06", "GPS"),
+        ("AB 1999-08-22 1999-08-23 1999-08-24", "A 2019-04-06", "GPS"),
+    ],
+)
+def test_dates_that_may_be_right_are_used_with_advice(tmp_path, main, other, says):
+    for campaign in (main, other):
+        network(tmp_path, *campaign.split())
+    plan = plan_of(tmp_path)
+    assert days_of(plan) == sorted(main.split()[1:] + other.split()[1:])
+    assert any(says in one.reason and "are used" in one.reason for one in plan.omissions)
 
 
 def test_stored_data_are_not_lost_when_their_date_comes_into_doubt(tmp_path):
