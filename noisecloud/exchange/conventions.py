@@ -76,8 +76,11 @@ def window_starts(ends: NDArray[np.int64]) -> tuple[NDArray[np.int64], float]:
     """
     # A last sample may lie just before the window's end, and its stamp is cut to the second.
     seconds = -(-ends // SECOND)
-    seconds += seconds % 5 == 4
-    distinct, day = np.unique(seconds), DAY // SECOND
+    day = DAY // SECOND
+    # Only windows that end on round times show that. Others may well end at such a second.
+    unit = 5 if np.isin(seconds % 5, (0, 4)).all() else day
+    seconds += seconds % unit == unit - 1
+    distinct = np.unique(seconds)
     since_midnight = (distinct - 1) % day + 1
     length = int(since_midnight.min())
     gaps, counts = np.unique(np.diff(distinct), return_counts=True)

@@ -82,6 +82,8 @@ def test_lags_that_differ_by_part_of_a_sample_are_shifted_onto_one_axis(tmp_path
         (1800, 1800, 0, "07:30"),
         (3600, 1800, 0, "22:30"),
         (86400, 86400, 1, "00:00"),
+        (1024, 1024, 0, "00:00"),
+        (1800, 594, 0, "00:00"),
     ],
 )
 def test_windows_of_msnoise_2_go_back_to_their_starts(tmp_path, length, hop, short, first):
