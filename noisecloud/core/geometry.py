@@ -42,7 +42,8 @@ def placeholders(
     coded = np.isin(points, _UNKNOWN + _UNKNOWN_DEGREES * geographic)
     # One of x and y may well be such a number.
     unknown = coded[:, 0] | coded[:, 1] if geographic else coded[:, 0] & coded[:, 1]
-    zero = (points == 0).all(axis=1)
+    # These are real places in an array that lies around its own origin.
+    zero = (points == 0).all(axis=1) | np.isin(points, _UNKNOWN_DEGREES).all(axis=1)
     others = points[~(zero | unknown) & np.isfinite(points).all(axis=1)]
     if zero.any() and not _is_origin(others, geographic):
         unknown |= zero
@@ -62,11 +63,14 @@ def placeholders(
 def _is_origin(others: Array, geographic: bool) -> bool:
     """Whether the other stations make 0, 0 a real place: the origin of a local or made-up array."""
     distance = np.hypot(*others.T)
+    if not distance.size:
+        return not geographic
+    spread, on_axis = np.ptp(others, axis=0).max(), (others == 0).any(axis=1)
     if geographic:
-        # No land lies within 4° of it.
-        return bool((distance < 4).any() or (others == 0).any())
-    spread = np.ptp(others, axis=0).max() if len(others) else 0
-    return not (spread and distance.min() > max(100e3, 10 * spread))
+        # No land lies within 4° of it. A real network on the equator is small beside its distance.
+        made_up = on_axis.all() or (on_axis.any() and distance.min() <= 2 * spread)
+        return bool(distance.min() < 4 or made_up)
+    return bool(distance.min() <= (max(100e3, 10 * spread) if spread else 1000e3))
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ _ZONE_FIRST = re.compile(r"(\d\d? ?[A-Za-z]) +(\d{6}\S*)")
 _ZONE_IN_HEADER = re.compile(r"(?i)utm[ _]?(?:zone[ _]?)?(\d\d? ?[a-z]?)\b")
 # The northings (m) of the latitude band S, 32° to 40° N.
 _BAND_S = 3.53e6, 4.44e6
+# In m. A UTM zone is wider than this up to 80° of latitude.
+_SITE = 100e3
 
 
 def join_parts(cells: NamedCells, table: TableColumns) -> set[int]:
@@ -113,7 +115,9 @@ def _parts_of(axis: str, cells: NamedCells) -> dict[str, int]:
         elif part == "hemisphere" and not named:
             other = next(name for name in HEMISPHERES if name != axis)
             theirs = given and all(_side(cell, other) for cell in given)
-            owner = "" if theirs or rest == "h" else axis
+            # Numbers under NS or EW are about a sensor's components, unless they could be signs.
+            numbers = all(cell.isdigit() for cell in given) and given - {"0", "1"}
+            owner = "" if theirs or numbers or rest == "h" else axis
         elif not part and fits and _VAGUE.fullmatch(rest):
             part = "hemisphere"
         if part and owner == axis:
@@ -219,17 +223,23 @@ def _zones(
     # A column "zone" beside local metres, or with names in it, is about something else.
     if not zones or not all(1e5 < table["x"][row] < 9e5 for row in zones):
         return {}
+    # Bare numbers may count the parts of a site. Across two UTM zones, eastings jump by far more.
+    bare = "utm" not in key(cells.grid.header[position]) and all(column[r].isdigit() for r in zones)
+    at = _parts_of("latitude", cells).get("hemisphere")
+    several = len({zone[1] for zone in zones.values()}) > 1
+    if bare and several and at is None and all(np.ptp(table[name][rows]) < _SITE for name in "xy"):
+        return {}
     if odd := [row for row in rows if row not in zones]:
         raise InputError(
             f"{where(odd[0])}: {column[odd[0]][:40]!r} is no UTM zone. Write it like 33N."
         )
     sides = [""] * len(column)
-    if (at := _parts_of("latitude", cells).get("hemisphere")) is not None:
+    if at is not None:
         sides = _sides(cells, at, "latitude")
         used.add(at)
     southern = {row: _is_south(m, sides[row], table["y"][row]) for row, m in zones.items()}
     if doubtful := [row for row in rows if southern[row] is None]:
-        several = len({zone[1] for zone in zones.values()}) > 1 or len(doubtful) < len(rows)
+        several |= len(doubtful) < len(rows)
         remedy = "write north or south after the zone's number"
         if several and (banded := [row for row in doubtful if zones[row][2]]):
             raise InputError(

@@ -113,6 +113,15 @@ def test_a_code_for_a_missing_value_is_filled_with_advice(column, cell, filled):
         assert not found.advice
 
 
+@pytest.mark.parametrize(("usual", "codes"), [(1015, 2), (985, 2), (1000, 0)])
+def test_999_9_hpa_is_a_code_where_the_pressure_jumps_to_it(usual, codes):
+    pressure = (usual + 2 * np.sin(np.arange(14))).round(1)
+    pressure[5:7] = 999.9
+    load = read_load({"time": DAYS, "pressure (hPa)": pressure}, nanoseconds(DAYS))
+    assert len(load.advice) == codes
+    assert abs(load.rise).max() < 300
+
+
 @pytest.mark.parametrize(
     ("pressure", "message"), [([-9999] * 5, "in 5 of 14 rows"), ([0], "no weather gives")]
 )

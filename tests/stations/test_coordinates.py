@@ -115,6 +115,8 @@ def test_neighbours_in_two_zones_are_near(read, zones):
         ("sta,lat,lon,x,y\nA,1,2,3,4", (1, 2), "'x', 'y'"),
         ("sta,lat,lon,azimuth\nA,1,2,30", (1, 2), "'azimuth'"),
         ("sta,latitude,longitude,lat_min\nA,1.5,2,30", (1.5, 2), "'lat_min'"),
+        ("sta,lat,lon,NS,EW\nA,1,2,1200,1201.5", (1, 2), "'NS', 'EW'"),
+        ("sta,x,y,zone\nA,600000,200000,1\nB,600100,200000,2", (200000, 600000), "'zone'"),
         ("sta,x,y,zone\nA,10,20,3", (20, 10), "'zone'"),
         ("sta,x,y,zone\nA,500000,4180000,33S", (4180000, 500000), "leave the hemisphere open"),
     ],
