@@ -180,7 +180,7 @@ def test_a_cube_that_is_made_again_from_the_same_inputs_reaches_its_analyses(tmp
     def noisier(*arguments):
         outcome = stack(*arguments)
         ccf = outcome.values["ccf"]
-        ccf[..., 0, : ccf.shape[-1] // 2] = 0
+        ccf[..., 0, :] = np.random.default_rng(0).normal(size=ccf.shape[-1])
         return outcome
 
     monkeypatch.setattr(calls, "_stack", noisier)
