@@ -183,7 +183,8 @@ class LeastSquares:
         before = np.sum((values * weights) ** 2, axis=1)
         after = np.sum(((values - predicted) * weights) ** 2, axis=1)
         reduction = (before - after) / np.where(before > 0, before, 1)
-        allowed = np.count_nonzero(weights, axis=1) * min(4, 9 / error_scale**2) + _CHANCE
+        count = np.count_nonzero(weights, axis=1)
+        allowed = np.minimum(4 * count + _CHANCE, (9 * count + _CHANCE) / error_scale**2)
         flag[judged & (after > allowed)] |= FitFlag.POOR_FIT.value
         return LinearSolution(model, spread, resolution, predicted, reduction, flag)
 
