@@ -143,7 +143,8 @@ class ModeMonitor:
         sharp, spread = self.sharpening.apply(np.where(doubtful, np.nan, change), error)
         # The windows and filters are the reference's, which errs in the second order.
         spread = np.hypot(spread, sharp**2 / 2)
-        return np.where(doubtful, change, sharp), np.where(doubtful, error, spread), 1.0 * doubtful
+        doubt = doubtful.astype(np.float64)
+        return np.where(doubtful, change, sharp), np.where(doubtful, error, spread), doubt
 
 
 class Monitoring(NamedTuple):

@@ -215,7 +215,7 @@ def _search(
     def fitted(log_diffusivity: float) -> tuple[float, float]:
         column = whiten(shape(log_diffusivity))
         factor = float(column @ target / (column @ column or 1))
-        return np.sum((target - factor * column) ** 2) / (target @ target), factor
+        return float(np.sum((target - factor * column) ** 2) / (target @ target)), factor
 
     misfit = np.array([fitted(value)[0] for value in logs])
     around = logs.take(misfit.argmin() + np.array([-1, 1]), mode="clip")

@@ -107,7 +107,7 @@ def _choose_damping(
     return Prepared(inversion, layout, learnt=(kernel, factor, wrong, model_std, error_scale))
 
 
-def _solve(steps: Times, inversion: _Inversion, time: Times, *changes: Array) -> dict[str, Array]:
+def _solve(steps: Times, inversion: _Inversion, time: Times, *changes: Array) -> dict[str, NDArray]:
     problem, factor, seen, wrong_model, *damping = inversion
     rows = np.searchsorted(time, steps)
     solved = problem.solve(*_data(factor, *(one[rows] for one in changes)), *damping)
