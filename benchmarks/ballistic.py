@@ -57,7 +57,7 @@ def main():
     ccf.sum().compute()
     making = time.process_time() - start
     result = nc.monitor_ballistic(
-        cube, modes=MODES, model=basin.model, reference=basin.time[:2]
+        cube, modes=MODES, model=basin.model, reference=basin.time[[0, 2]]
     ).compute()
     spent = time.process_time() - start - making
     velocity, change = basin.scores(result)

@@ -4,7 +4,7 @@ jupyterhub:
   singleuser:
     image: &image
       name: registry.example.org/noisecloud-notebook
-      tag: "0.1.0"
+      tag: "0.2.0"
     cmd: jupyterhub-singleuser
     uid: 1000
     fsGid: 1000

@@ -26,7 +26,7 @@ def basin():
 
 @pytest.fixture(scope="module")
 def result(basin):
-    return basin.monitor(model=basin.model, reference=basin.time[:2])
+    return basin.monitor(model=basin.model, reference=basin.time[[0, 2]])
 
 
 def test_phase_velocity_and_its_change_are_recovered(basin, result):

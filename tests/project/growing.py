@@ -20,7 +20,7 @@ TABLES = {
     "maps": "velocity = 2000\nmean_free_path = 30000\nspacing = 15000\nmodel_std = 0.01",
     "ballistic": "modes = [{number = 0, band = [0.1, 0.25], group_velocity = [1500, 2600], "
     f"phase_velocity = 2000}}]\n{REFERENCE}",
-    "sources": "band = [0.05, 0.3]\nvelocity = 2000\nspacing = 5000\nbasis_spacing = 40000\n"
+    "sources": "band = [0.05, 0.12]\nvelocity = 2000\nspacing = 5000\nbasis_spacing = 40000\n"
     "max_iterations = 2",
 }
 
