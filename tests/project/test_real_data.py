@@ -93,6 +93,8 @@ def test_undervolc_agrees_with_the_peers_as_they_do_with_each_other(data, underv
         theirs = np.array([agreement(ccf, peers[other]) for other in names if other != name])
         print(name, agreement(ours, ccf), "peers:", theirs.min(0), theirs.max(0))
         assert (agreement(ours, ccf) > theirs.min(axis=0)).all()
+        # The README's figures. yam differs as much from the other three.
+        assert agreement(ours, ccf).min() > (0.95 if name == "yam" else 0.99)
 
 
 def test_a_day_played_slower_is_a_drop_in_velocity(undervolc):
