@@ -14,6 +14,8 @@ from noisecloud.dsp.peaks import refine_peak
 
 # The log-likelihood by which a coda must beat the best of many lines through unrelated ones.
 LEAST_EVIDENCE = 15.0
+# Hum correlates for ever, at one delay. A window must have this many times its power.
+ABOVE_HUM = 6
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,8 @@ class Codas:
 
     time: lapse time in s after record a's largest amplitude; NaN past the records' end.
     delay: of b behind a in s, after the alignment. coherence: the correlation at that delay.
-    used: the windows before the coda fades. coherent: (pair,), whether those are alike
-    beyond chance.
+    used: the windows before the coda fades into noise or hum. coherent: (pair,), whether
+    those are alike beyond chance.
     """
 
     time: Array
@@ -80,13 +82,16 @@ def measure_codas(
     centres = lapse[hop::hop] - 0.5
     earlier = _cut(records.samples, a, peak + lapse)
     windows = sliding_window_view(earlier, 2 * hop, axis=1)[:, ::hop]
+    energy = np.einsum("pwk,pwk->pw", windows, windows)
+    hum = 2 * hop * np.maximum(records.hum[a], records.hum[b])[:, None]
+    audible = inside & (energy >= ABOVE_HUM * hum)
     half_cycle = math.ceil(rate / (low + high))
 
     steepest = math.expm1(search.max_dvv)
     reach = math.ceil(1.5 * steepest * lapse[-1]) + 2 * half_cycle
     whole = np.rint(shift * rate)[:, None]
     later = _cut(records.samples, b, peak + whole + _widened(lapse, reach))
-    votes = (_correlate(windows, later, reach) - search.min_coherence) * inside[..., None]
+    votes = (_correlate(windows, later, reach) - search.min_coherence) * audible[..., None]
     offset, slope, last = _vote(votes, centres, steepest, half_cycle)
 
     wide = _widened(lapse, half_cycle + 2)
@@ -102,10 +107,10 @@ def measure_codas(
     delay = whole + offset + slope * time + (1 + slope) * (position - half_cycle - 2)
     time, delay = np.where(inside, time / rate, np.nan), delay / rate - shift[:, None]
 
-    used = inside & (np.arange(count) <= last) & (coherence > 0)
-    omega = rate * np.sqrt(sharpness / (np.einsum("pwk,pwk->pw", windows, windows) + 1e-30))
+    used = audible & (np.arange(count) <= last) & (coherence > 0)
+    omega = rate * np.sqrt(sharpness / (energy + 1e-30))
     freedom = 2 * (high - low) * search.window
-    line = fit_delays(time, delay, coherence, used, omega, freedom)
+    line = fit_delays(time, delay, coherence, used, omega, freedom, hum / (energy + 1e-30))
     # On the line itself, where no window has been free to choose its best delay.
     count = used.sum(axis=1)
     along = np.clip(

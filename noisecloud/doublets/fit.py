@@ -31,13 +31,20 @@ class DoubletLine(NamedTuple):
 
 
 def fit_delays(
-    time: Array, delay: Array, coherence: Array, used: Mask, omega: Array, freedom: float
+    time: Array,
+    delay: Array,
+    coherence: Array,
+    used: Mask,
+    omega: Array,
+    freedom: float,
+    hum: Array | float = 0.0,
 ) -> DoubletLine:
     """Fit a line with a free intercept to the `used` windows; arrays are (pair, window).
 
     omega: each window's rms angular frequency (rad/s). freedom: its number of independent
     samples. A delay's variance is (1 / R² - 1) / (ω² freedom) at the coherence R, and residuals
-    count in those standard deviations.
+    count in those standard deviations. hum: its share of each window's energy. It moves a delay by
+    up to hum / ω, and alike in many windows, so those errors add up.
     """
     count = used.sum(axis=1, keepdims=True)
     time, delay = np.where(used, time, 0.0), np.where(used, delay, 0.0)
@@ -66,6 +73,8 @@ def fit_delays(
         _overlapped(weight / weight.sum(axis=1, keepdims=True) * scale),
         _overlapped(weight * lever / spread * scale),
     ]
+    pull = np.abs(weight * lever / spread) * np.where(used, hum / (omega + 1e-30), 0)
+    errors[1] = np.hypot(errors[1], pull.sum(axis=1))
     return DoubletLine(pivot[:, 0], level[:, 0], errors[0], slope[:, 0], errors[1])
 
 

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from noisecloud.doublets.hum import hum_left
 from noisecloud.dsp.filters import band_gain, band_support, tukey
+from noisecloud.dsp.lines import LineRemover
 from noisecloud.dsp.peaks import refine_peak
 
 Array = NDArray[np.floating]
@@ -27,6 +30,7 @@ class FilteredRecords:
 
     samples: (event, sample), of unit energy, and zero after each record's end.
     rate: of `samples`, in Hz. duration, peak: (event,), in s; `peak` is the largest amplitude.
+    hum: (event,), the mean square of what is left of a machine's noise.
     """
 
     samples: Array
@@ -34,26 +38,31 @@ class FilteredRecords:
     band: tuple[float, float]
     duration: Array
     peak: Array
+    hum: Array
 
 
 def condition(traces: Sequence[Array], rate: float, band: tuple[float, float]) -> FilteredRecords:
-    """Remove each trace's trend, taper it, band-pass it and resample it to suit the band."""
+    """Remove each trace's trend and spectral lines; taper, band-pass and resample it."""
     lengths = np.array([trace.size for trace in traces])
     size = fft.next_fast_len(math.ceil(lengths.max() + 8 * rate / band[0]), real=True)
     resized = fft.next_fast_len(math.ceil(size * OVERSAMPLING * band[1] / rate), real=True)
     gain = band_gain(fft.rfftfreq(size, 1 / rate), band, rate / 2)
     kept = np.ceil(lengths * resized / size).astype(int)
     samples = np.zeros((len(traces), kept.max()), np.float32)
+    remover = lru_cache(4)(lambda size: LineRemover(np.arange(size) / rate, band))
+    new_rate, hum = rate * resized / size, []
     for row, trace, count in zip(samples, traces, kept, strict=True):
         ramp = np.linspace(-1, 1, trace.size)
         level = trace - trace.mean(dtype=float)
         level = level - ramp * (ramp @ level) / (ramp @ ramp)
+        cleaned = remover(trace.size)(level[None], scale=level.std() or 1.0).traces[0]
         taper = tukey(trace.size, round(min(rate / band[0], 0.05 * trace.size)))
-        filtered = fft.irfft(fft.rfft(level * taper, size) * gain, resized)[:count]
-        row[:count] = filtered / (np.linalg.norm(filtered) or 1.0)
-    new_rate = rate * resized / size
+        filtered = fft.irfft(fft.rfft(cleaned * taper, size) * gain, resized)[:count]
+        norm = np.linalg.norm(filtered) or 1.0
+        row[:count] = filtered / norm
+        hum.append(hum_left(cleaned, level - cleaned, rate, band) * (size / resized / norm) ** 2)
     peak = np.array([np.abs(row).argmax() for row in samples]) / new_rate
-    return FilteredRecords(samples, new_rate, band, lengths / rate, peak)
+    return FilteredRecords(samples, new_rate, band, lengths / rate, peak, np.array(hum))
 
 
 def similar_pairs(
