@@ -55,10 +55,11 @@ def ingest(archive:Any, store:Any='store.zarr', *, overwrite:Any=False, store_op
 def invert_sources(cube:Dataset, *, medium:Any=None, velocity:Any=None, model:Any=None,
     force:Any='Z', time_step:Any=None, band:Any=None, spectrum:Any=None, components:Any=None,
     spacing:Any=None, extent:Any=None, basis:Any='grid', basis_spacing:Any=None,
-    basis_width:Any=None, ring_radius:Any=None, measurement:Any='branches', window:Any='branch',
-    group_velocity:Any=None, weighting:Any='snr', error_floor:Any=0.05, damping:Any=None,
-    smoothing:Any=0.1, start:Any='waveforms', max_iterations:Any=30, tolerance:Any=0.02,
-    predicted:Any=False, kernels:Any=False, bias:Any=None)->Dataset:
+    basis_width:Any=None, ring_radius:Any=None, measurement:Any='branches', gains:Any=True,
+    refine_velocity:Any=True, window:Any='branch', group_velocity:Any=None, weighting:Any='snr',
+    error_floor:Any=0.05, damping:Any=None, smoothing:Any=0.1, start:Any='waveforms',
+    max_iterations:Any=30, tolerance:Any=0.02, predicted:Any=False, kernels:Any=False,
+    bias:Any=None)->Dataset:
     """Map the noise sources at each step of a cube that keeps its amplitudes."""
 def map_dvv(measurements:Any, *, velocity:Any, mean_free_path:Any, kernel:Any='directional',
     origin:Any=None, spacing:Any=None, extent:Any=None, correlation_length:Any=None,

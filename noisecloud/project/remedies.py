@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from noisecloud.core.flag_counts import usable_line
+from noisecloud.sources.flags import ADVICE
 
 #: For each kind of analysis, by the flag's name.
 REMEDIES = {
@@ -23,6 +24,7 @@ REMEDIES = {
         "overdamped": "raise `model_std`, or leave it out",
     },
     "ballistic": {"cycle_skip": "try a longer `stack`, or fewer `wavelengths`"},
+    "sources": {bit.name.lower(): advice for bit, advice in ADVICE.items()},
     "clocks": {
         "no_reference": "choose a `reference` in which those pairs have data",
         "search_edge": "raise `max_shift`",

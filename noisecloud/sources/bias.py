@@ -1,7 +1,7 @@
 """The apparent velocity change that changing noise sources cause in an unchanged medium."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +14,18 @@ from noisecloud.core.errors import InputError, listed
 from noisecloud.core.plan import Call, Job, Layout, Plan, Times, runs
 from noisecloud.core.settings import takes
 from noisecloud.cube.defaults import default_band
+from noisecloud.cube.flags import flag_attrs, raised
 from noisecloud.cube.shape import DIMS, ccf_attrs
-from noisecloud.cube.traces import coords_along
+from noisecloud.cube.traces import coords_along, times_of
 from noisecloud.dvv import stage as dvv
+from noisecloud.dvv.references import reference_steps
 from noisecloud.dvv.settings import DvvSettings
 from noisecloud.sources.energy import band_pass
-from noisecloud.sources.green import Array, MapGeometry
+from noisecloud.sources.flags import BiasFlag, SourceFlag
+from noisecloud.sources.green import Array, Index, MapGeometry
 from noisecloud.sources.media import stored_medium
 from noisecloud.sources.modelling import expand, model_spectra
+from noisecloud.sources.nesting import PREFIX, nested
 from noisecloud.sources.plan import SourceSetup, paired_stations
 from noisecloud.sources.results import plan_correlations
 from noisecloud.sources.synthesis import list_traces, to_lags
@@ -36,6 +40,7 @@ APPARENT = {
     "coherence": "apparent_coherence",
     "flag": "apparent_flag",
     "network_dvv": "network_apparent_dvv",
+    "network_flag": "network_apparent_flag",
 }
 
 
@@ -48,6 +53,8 @@ def measure_source_bias(sources: xr.Dataset, settings: DvvSettings) -> xr.Datase
     give both the same settings, and subtract. The model holds direct waves, not scattered coda, so
     here `lags` defaults to all that direct waves reach, and a pair whose window starts later than
     that is NaN. `clocks` has no effect, since modelled correlations have no clock errors.
+    The flags have one more bit, `doubtful_sources`, for a step whose map is flagged, and for all
+    steps if most maps of the reference are.
     """
     held = getattr(sources, "data_vars", {})
     whole = all(name in held and set(held[name].dims) == set(dims) for name, dims in NEEDED.items())
@@ -68,10 +75,50 @@ def measure_source_bias(sources: xr.Dataset, settings: DvvSettings) -> xr.Datase
     frequency, period = sources["frequency"].values, sources.attrs["period"]
     power, maps = sources["spectrum"].values, sources["source"].data
     spectra = model_spectra(stored_medium(sources), layout, traces, frequency, power, maps)
+    if "gain" in sources:  # the first release had none
+        gain = sources["gain"].sel(station=labels).transpose("station", "time").values
+        spectra *= (gain[traces.a] * gain[traces.b])[..., None]
     spectra[windows.reshape(len(spectra), -1) == 0] = np.nan
     matrix = to_lags(frequency, period, sources["lag"].values, period / 2)
     cube = _cube(sources, expand(spectra, matrix, len(components)), windows)
-    return evaluate(dvv.plan, cube, settings)
+    bias = evaluate(dvv.plan, cube, settings)
+    if "flag" not in sources:  # the first release had none
+        return bias
+    sources = sources.sortby("time")
+    flag = sources["flag"].values
+    doubt = _doubt(flag, flag[_reference(times_of(sources), settings)])
+    if doubt.any():
+        steps = listed(sources["time"].values[doubt != 0].astype("datetime64[s]"))
+        log.warning("The source bias of %s is flagged, as their maps or the reference's are", steps)
+    along = xr.DataArray(doubt, {"time": sources["time"].values})
+    flags = [name for name in bias.data_vars if str(name).endswith("flag")]
+    return bias.assign(
+        {name: (bias[name] | along).assign_attrs(_with_doubt(bias[name].attrs)) for name in flags}
+    )
+
+
+def _reference(time: Times, settings: DvvSettings) -> Index:
+    """Return the steps of a reference that all steps share; none for other references."""
+    if not settings.is_fixed and settings.reference not in ("mean", "latest"):
+        return np.empty(0, np.intp)
+    return np.flatnonzero(reference_steps(time, settings, "reference").any(axis=0))
+
+
+def _doubt(flag: Any, of_reference: Any) -> Any:
+    """Return `DOUBTFUL_SOURCES` for the steps whose map is flagged, or most of the reference's."""
+    mapped = of_reference[of_reference != SourceFlag.NO_DATA]
+    doubted = (flag != 0) | (2 * np.count_nonzero(mapped) > mapped.size)
+    return raised(BiasFlag.DOUBTFUL_SOURCES, doubted & (flag != SourceFlag.NO_DATA))
+
+
+def _with_doubt(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Add the name of that bit to the attributes of a flag of dv/v."""
+    more = flag_attrs(BiasFlag)
+    return {
+        **attrs,
+        "flag_masks": [*attrs["flag_masks"], *more["flag_masks"]],
+        "flag_meanings": f"{attrs['flag_meanings']} {more['flag_meanings']}",
+    }
 
 
 def plan_bias(previous: Plan, setup: SourceSetup, sample: Array, memory: int) -> Plan:
@@ -90,45 +137,43 @@ def plan_bias(previous: Plan, setup: SourceSetup, sample: Array, memory: int) ->
     observed = xr.Dataset({"ccf": (DIMS, fitted[None, None])}, attrs=cube.attrs)
     settings = derive(settings, band=default_band(observed, lag, "invert_sources"))
     measured = dvv.plan(cube, settings.model_copy(update={"diagnosis": None}), memory)
-    for part in measured.chain:
-        previous = replace(part, layout=_hidden(part.layout), previous=previous)
+    previous = nested(measured, previous)
 
-    known, run = previous.whole_layout, previous.layout.variables["network_dvv"].unit["time"]
+    known, run = (
+        previous.whole_layout,
+        previous.layout.variables[f"{PREFIX}network_dvv"].unit["time"],
+    )
     variables = {}
     for old, new in APPARENT.items():
-        one = known.variables[old]
+        one = known.variables[PREFIX + old]
         meaning = {"long_name": f"{one.attrs['long_name']}, from the sources alone"}
-        variables[new] = replace(
-            one, attrs={**one.attrs, **meaning}, unit={"time": run}, hidden=False
-        )
+        about = _with_doubt(one.attrs) if old.endswith("flag") else one.attrs
+        variables[new] = replace(one, attrs={**about, **meaning}, unit={"time": run}, hidden=False)
     used = {"band": settings.band, "lags": settings.lags}
     attrs = provenance({"bias": plain(setup.settings.bias) | used})
-    inputs, time = [known.input(name) for name in APPARENT], known.steps({})
+    inputs, time = [known.input(PREFIX + name) for name in APPARENT], known.steps({})
+
+    own, reference = known.input("flag"), _reference(time, settings)
+    of_reference = own.read(time=reference) if reference.size else np.empty(0, np.int16)
 
     def jobs() -> Iterator[Job]:
         for steps in runs(time.size, run):
             reads = [one.around(time[steps]) for one in inputs]
-            yield Job({"time": steps}, Call(_apparent, time[steps], *reads))
+            flags = own.around(time[steps])
+            yield Job({"time": steps}, Call(_apparent, time[steps], flags, of_reference, *reads))
 
     layout = Layout({"time": known.coords["time"]}, variables, attrs, bare_sizes=known.sizes)
     return Plan(layout, jobs, previous=previous)
 
 
-def _hidden(layout: Layout) -> Layout:
-    """Keep a layout of dv/v out of the result, and its own dimensions apart from the result's."""
-    names = {dim: dim if dim in (*DIMS[:3], "station") else f"bias_{dim}" for dim in layout.sizes}
-    variables = {
-        name: replace(one, dims=tuple(names[dim] for dim in one.dims), hidden=True)
-        for name, one in layout.variables.items()
+def _apparent(
+    steps: Times, time: Times, flag: Any, of_reference: Any, *arrays: Any
+) -> dict[str, Array]:
+    chosen, doubt = np.searchsorted(time, steps), _doubt(flag, of_reference)
+    return {
+        name: (one | doubt if name.endswith("flag") else one)[..., chosen]
+        for name, one in zip(APPARENT.values(), arrays, strict=True)
     }
-    sizes = {names[dim]: size for dim, size in layout.sizes.items()}
-    time = {name: one for name, one in layout.coords.items() if name == "time"}
-    return Layout(time, variables, bare_sizes=sizes)
-
-
-def _apparent(steps: Times, time: Times, *arrays: Array) -> dict[str, Array]:
-    chosen = np.searchsorted(time, steps)
-    return {name: one[..., chosen] for name, one in zip(APPARENT.values(), arrays, strict=True)}
 
 
 def _cube(sources: xr.Dataset, ccf: Any, windows: Any) -> xr.Dataset:

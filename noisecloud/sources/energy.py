@@ -41,6 +41,11 @@ class Windows:
     def step(self) -> float:
         return float(self.lag[1] - self.lag[0])
 
+    @property
+    def spacing(self) -> float:
+        """The samples between independent ones."""
+        return max(self.coherence / self.step, 1.0)
+
     def branches(self) -> Mask:
         """Return (trace, branch, lag); the positive branch comes first."""
         lag = np.stack([self.lag, -self.lag])
@@ -53,11 +58,15 @@ class Windows:
 
 
 class Observed(NamedTuple):
-    """ln E with the noise's share removed, its variance and the amplitude SNR: (trace, branch)."""
+    """ln E with the noise's share removed, its variance and the amplitude SNR: (trace, branch).
+
+    noise: (trace,), the variance of a sample; 0 where the lags do not show it.
+    """
 
     log_energy: Array
     variance: Array
     snr: Array
+    noise: Array
 
 
 def observe(ccf: Array, windows: Windows, used: Mask) -> Observed:
@@ -67,8 +76,7 @@ def observe(ccf: Array, windows: Windows, used: Mask) -> Observed:
     window of n samples, and scatters E² with the variance (4 E² + 2 n v) v τ.
     """
     power, branches, quiet = ccf**2, windows.branches(), ~windows.direct()
-    spacing = max(windows.coherence / windows.step, 1.0)
-    count = quiet.sum(axis=1)
+    spacing, count = windows.spacing, quiet.sum(axis=1)
     noise = (power * quiet).sum(axis=1) / np.maximum(count, 1)
     known = used & (count >= NOISE_SAMPLES * spacing)
     noise[~known] = np.median(noise[known]) if known.any() else 0.0
@@ -80,7 +88,7 @@ def observe(ccf: Array, windows: Windows, used: Mask) -> Observed:
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = (4 * energy * level * spacing + scatter**2) / (4 * energy**2)
         snr = np.sqrt(energy / (samples * level)) if known.any() else np.full_like(energy, np.nan)
-        return Observed(0.5 * np.log(energy), variance, snr)
+        return Observed(0.5 * np.log(energy), variance, snr, noise)
 
 
 def log_energy(spectra: Array, to_lags: Array, branches: Mask) -> tuple[Array, Array]:

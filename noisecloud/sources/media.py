@@ -59,6 +59,9 @@ class Uniform:
         wavenumber = 2 * np.pi * frequency / self.velocity
         return Call(Cylindrical, layout, wavenumber, np.full(frequency.size, 0.25))
 
+    def scaled(self, factor: float) -> "Uniform":
+        return Uniform(factor * self.velocity)
+
     def variables(self) -> dict[str, Any]:
         return {"velocity": ((), self.velocity, described("m/s", "wave speed"))}
 
@@ -88,6 +91,10 @@ class Layered:
         )
         wavenumber, amplitude = 2 * np.pi * frequency / phase, 0.25 / (phase * group * energy)
         return Call(Cylindrical, layout, wavenumber, amplitude, ellipticity, self.force)
+
+    def scaled(self, factor: float) -> "Layered":
+        thickness, vp, vs, density = (getattr(self.layers, name) for name in LAYER_UNITS)
+        return Layered(Layers(thickness, factor * vp, factor * vs, density), self.force)
 
     def variables(self) -> dict[str, Any]:
         return {

@@ -10,11 +10,13 @@ import xarray as xr
 
 from noisecloud.compute.memory import JOB_COPIES
 from noisecloud.core.attributes import described, provenance
-from noisecloud.core.plan import Call, Job, Layout, Plan, Prepared, Times, Variable, regions
+from noisecloud.core.plan import Call, Job, Layout, Plan, Times, Variable, regions
 from noisecloud.core.projection import grid_coords
+from noisecloud.cube.flags import flag_attrs
 from noisecloud.cube.shape import DIMS, WINDOWS_ATTRS
 from noisecloud.cube.traces import coords_along, fitting
 from noisecloud.sources.basis import Basis, RingBasis
+from noisecloud.sources.flags import SourceFlag
 from noisecloud.sources.green import Array, Green
 from noisecloud.sources.modelling import CHUNK, EAGER
 from noisecloud.sources.plan import SourceSetup
@@ -40,6 +42,7 @@ def fit_layout(cube: xr.Dataset, setup: SourceSetup, steps: int) -> Layout:
     def hidden(*dims: str, units: str = "arbitrary") -> Variable:
         return replace(shown(dims, units, "part of the fit"), hidden=True)
 
+    flag = described("1", "reasons not to believe the map") | flag_attrs(SourceFlag)
     variables = {
         "spectrum": shown(
             ("time", "frequency"), "arbitrary", "power of the sources, times the band's gain"
@@ -50,6 +53,12 @@ def fit_layout(cube: xr.Dataset, setup: SourceSetup, steps: int) -> Layout:
             "misfit after each update; the last value repeats after convergence",
         ),
         "misfit_reduction": shown(("time",), "1", "1 - last misfit / first misfit"),
+        "waveform_fit": shown(("time",), "1", "correlation of modelled and observed direct waves"),
+        "velocity_mismatch": shown(
+            ("time",), "1", "how much faster a medium the waveforms ask for"
+        ),
+        "flag": Variable(("time",), np.int16, flag, {"time": steps}),
+        "gain": shown(("time", "station"), "1", "amplitude of a station over the typical one"),
         "iterations": shown(("time",), "1", "number of updates", np.int32),
         "residual": shown(BRANCHES, "1", "ln(observed / predicted amplitude)"),
         "data_error": shown(BRANCHES, "1", "error of the ln amplitude"),
@@ -144,6 +153,7 @@ def plan_maps(previous: Plan, setup: SourceSetup) -> Plan:
     most = previous.layout.variables["weights"].unit["time"]
     unit = {"time": min(most, fitting(_STORED, 8 * setup.layout.x.size * setup.layout.y.size))}
     strength = described("arbitrary", "strength of the noise sources per unit area")
+    strength["ancillary_variables"] = "flag"
     if setup.projection.crs:
         strength["crs"] = setup.projection.crs
     response = described("1", "response of the data to sources here, relative to the largest")
@@ -194,15 +204,14 @@ def _correlations(
     return {name: ccf}
 
 
-def plan_kernels(previous: Plan, setup: SourceSetup) -> Plan:
-    """Plan the kernels: a job is a run of pairs at one step."""
+def plan_kernels(previous: Plan, setup: SourceSetup, green: Call) -> Plan:
+    """Plan the kernels: a job is a run of pairs at one step. green: prepares the `Green`."""
     sizes = previous.whole_layout.sizes
     components, grid = sizes["component"], (sizes["y"], sizes["x"])
     pairs = fitting(2 * CHUNK, 16 * components * math.prod(grid))
     unit = {"time": 1, "pair": min(pairs, sizes["pair"])}
     about = described("arbitrary", "derivative of the ln amplitude by source, per unit area")
     variables = {"kernel": Variable((*BRANCHES, "y", "x"), float, about, unit, deferred=True)}
-    green = Call(Prepared, setup.green)
 
     def task(region: Mapping[str, slice]) -> tuple[Any, ...]:
         rows = slice(region["pair"].start * components, region["pair"].stop * components)

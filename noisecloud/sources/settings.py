@@ -185,6 +185,16 @@ class SourceSettings(MediumSettings):
         description='Fit the log energy of both "branches", or only their "asymmetry", which no '
         'gain or normalisation of a trace changes. Default: "branches".',
     )
+    gains: bool = Field(
+        True,
+        description="Fit a gain for each station and step, so that a loud site or sensor does "
+        "not become a source. Default: true.",
+    )
+    refine_velocity: bool = Field(
+        True,
+        description="Scale the speeds of a uniform or layered medium by the factor, from 0.75 to "
+        "1.5, that best fits the waveforms of the first steps. Default: true.",
+    )
     window: Literal["branch", "surface-wave"] = Field(
         "branch",
         description='Measure the whole "branch", as far as direct waves reach, or a window about '

@@ -1,7 +1,7 @@
 """Fit one step's energies by Gauss-Newton steps with Levenberg-Marquardt's safeguard."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,9 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from noisecloud.sources import start
 from noisecloud.sources.energy import Mask, Windows, band_pass, log_energy, observe
-from noisecloud.sources.green import Array
+from noisecloud.sources.flags import judge
+from noisecloud.sources.gains import fit_gains, gain_directions
+from noisecloud.sources.green import Array, Index
 from noisecloud.sources.settings import SourceSettings
 from noisecloud.sources.synthesis import waves
 
@@ -27,6 +29,7 @@ class Problem:
     tensor: (trace, frequency × part, function), from `basis_spectra`.
     frequency: multiples of 1 / period. gain: what the tensor lacks to be in physical units.
     spectrum: P at each frequency, or None to estimate it. settings: with all defaults derived.
+    stations: the `incidence` of the traces.
     """
 
     tensor: Single
@@ -36,7 +39,22 @@ class Problem:
     spectrum: Array | None
     windows: Windows
     roughness: Array
+    stations: Array
     settings: SourceSettings
+
+    def gain_rule(self, rows: Index) -> start.GainRule:
+        """Return which amplitudes of these traces are unknown."""
+        if self.settings.measurement == "asymmetry":
+            return start.GainRule(each_trace=True)
+        return start.GainRule(self.stations[rows] if self.settings.gains else None)
+
+
+class FilteredStep(NamedTuple):
+    """ccf: (trace, lag) in multiples of `unit`, and 0 for a trace that is not `used`."""
+
+    ccf: Array
+    used: Mask
+    unit: float
 
 
 class SourceSolution(NamedTuple):
@@ -44,7 +62,11 @@ class SourceSolution(NamedTuple):
 
     weights: Array  # (function,): m², in the data's unit
     spectrum: Array  # (frequency,)
+    gain: Array  # (station,)
     misfit: Array  # (iteration,), from the uniform map on
+    waveform_fit: float
+    velocity_mismatch: float
+    flag: int
     sensitivity: Array  # (function,)
     residual: Array  # (trace, branch): ln(E_obs / E_syn)
     error: Array  # (trace, branch)
@@ -72,6 +94,7 @@ class Energies:
     to_lags: turns the tensor's spectra into traces. observed: ln E(trace, branch).
     mix: (measurement, branch), which makes the measurements of the two ln E.
     weight: (trace, measurement), 0 for a trace that is missing.
+    gains: from `gain_directions`. What the stations' gains can explain is no misfit.
     """
 
     tensor: Single
@@ -80,6 +103,7 @@ class Energies:
     observed: Array
     mix: Array
     weight: Array
+    gains: Array | None = None
 
     def spectra(self, model: Array) -> Array:
         flat = self.tensor.reshape(-1, model.size) @ (model**2).astype(np.float32)
@@ -91,14 +115,21 @@ class Energies:
     def fit(self, model: Array) -> SourceFit:
         predicted, slopes = self.predict(model)
         residual = self.weight * ((self.observed - predicted) @ self.mix.T)
-        return SourceFit(model, residual.ravel(), self.weight[..., None] * (self.mix @ slopes))
+        slopes = self.weight[..., None] * (self.mix @ slopes)
+        return SourceFit(model, self._without_gains(residual.ravel()), slopes)
+
+    def _without_gains(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self.gains is None:
+            return values
+        gains = self.gains.astype(values.dtype)
+        return values - gains @ (gains.T @ values)
 
     def by_weights(self, fit: SourceFit) -> Single:
         """Return the derivative of the weighted predictions by m²: (measurement, function)."""
         return (fit.slopes.astype(np.float32) @ self.tensor).reshape(-1, fit.model.size)
 
     def jacobian(self, fit: SourceFit) -> Single:
-        return self.by_weights(fit) * (2 * fit.model).astype(np.float32)
+        return self._without_gains(self.by_weights(fit)) * (2 * fit.model).astype(np.float32)
 
 
 def descend(
@@ -141,44 +172,60 @@ def descend(
     return fit, history
 
 
-def _first_map(problem: Problem, ccf: Array, used: Mask) -> tuple[Array | None, Array]:
-    """Return the weights that fit the waveforms, if asked for, and P × gain with a peak of 1."""
-    rows = np.flatnonzero(used)
-    rows = rows[np.linspace(0, rows.size - 1, min(rows.size, start.TRACES)).astype(int)]
-    windows, tensor = problem.windows, problem.tensor[rows]
-    data = start.ObservedSpectra.of(
-        ccf[rows], windows.lag, windows.direct()[rows], problem.frequency
-    )
-    if problem.spectrum is None:
-        spectrum = start.fit_spectrum(data, tensor.sum(axis=2).astype(float))
-    else:
-        spectrum = problem.spectrum * problem.gain
-    if problem.settings.start == "uniform":
-        return None, spectrum / spectrum.max()
-    return start.fit_waveforms(
-        tensor,
-        data,
-        spectrum / spectrum.max(),
-        problem.roughness,
-        refit_spectrum=problem.spectrum is None,
-        free_gains=problem.settings.measurement == "asymmetry",
-    )
-
-
-def solve(problem: Problem, ccf: Array) -> SourceSolution | None:
-    """Invert ccf(trace, lag), with NaN for a missing trace. None if too few traces have data."""
-    settings, windows = problem.settings, problem.windows
-    assert settings.band and settings.damping is not None
+def filtered(problem: Problem, ccf: Array) -> FilteredStep | None:
+    """Band-pass ccf(trace, lag), with NaN for a missing trace. None if too few have data."""
+    assert problem.settings.band
     used = np.isfinite(ccf).all(axis=1) & (np.ptp(np.nan_to_num(ccf), axis=1) > 0)
     if used.sum() < FEWEST_TRACES:
         return None
     unit = float(np.median(abs(ccf[used]).max(axis=1)))
     ccf = np.where(used[:, None], ccf, 0).astype(float) / unit
-    ccf = band_pass(ccf - ccf.mean(axis=1, keepdims=True), windows.step, settings.band)
-    data = observe(ccf, windows, used)
-    first, spectrum = _first_map(problem, ccf, used)
+    ccf -= ccf.mean(axis=1, keepdims=True)
+    return FilteredStep(band_pass(ccf, problem.windows.step, problem.settings.band), used, unit)
 
-    mix = np.array([[1.0, -1.0]]) if settings.measurement == "asymmetry" else np.eye(2)
+
+def spread_rows(used: Mask, most: int = start.TRACES) -> Index:
+    """Return as many of the `used` traces as a fit of waveforms needs."""
+    rows = np.flatnonzero(used)
+    return rows[np.linspace(0, rows.size - 1, min(rows.size, most)).astype(int)]
+
+
+def starting_spectrum(problem: Problem, rows: Index, data: start.ObservedSpectra) -> Array:
+    """Return P × gain with a peak of 1: the one given, or that of the uniform map."""
+    if problem.spectrum is None:
+        spectrum = start.fit_spectrum(data, problem.tensor[rows].sum(axis=2).astype(float))
+    else:
+        spectrum = problem.spectrum * problem.gain
+    return spectrum / spectrum.max()
+
+
+def _first_map(problem: Problem, ccf: Array, used: Mask) -> tuple[Array | None, Array, float]:
+    """Return the weights, spectrum and mismatch of a `WaveformMap`; no weights if not asked for."""
+    rows, windows = spread_rows(used), problem.windows
+    data = start.ObservedSpectra.of(
+        ccf[rows], windows.lag, windows.direct()[rows], problem.frequency
+    )
+    spectrum = starting_spectrum(problem, rows, data)
+    if problem.settings.start == "uniform":
+        return None, spectrum, 0.0
+    fitter = start.WaveformFit(
+        problem.tensor[rows], data, spectrum, problem.roughness, problem.gain_rule(rows)
+    )
+    return fitter.fit(data, refit_spectrum=problem.spectrum is None)[:3]
+
+
+def solve(problem: Problem, ccf: Array) -> SourceSolution | None:
+    """Invert ccf(trace, lag), with NaN for a missing trace. None if too few traces have data."""
+    settings, windows, stations = problem.settings, problem.windows, problem.stations
+    assert settings.damping is not None
+    if not (step := filtered(problem, ccf)):
+        return None
+    ccf, used, unit = step
+    data = observe(ccf, windows, used)
+    first, spectrum, mismatch = _first_map(problem, ccf, used)
+
+    asymmetry = settings.measurement == "asymmetry"
+    mix = np.array([[1.0, -1.0]]) if asymmetry else np.eye(2)
     floor = settings.error_floor
     variance = np.where(used[:, None], data.variance * (settings.weighting == "snr"), np.inf)
     weight = floor / np.sqrt(floor**2 + np.where(mix, variance[:, None], 0).sum(axis=2))
@@ -188,39 +235,62 @@ def solve(problem: Problem, ccf: Array) -> SourceSolution | None:
     to_lags = np.repeat(spectrum, 2)[:, None] * waves(problem.frequency, windows.lag[inside])
     branches = np.ascontiguousarray(windows.branches()[..., inside])
     energies = Energies(problem.tensor, to_lags, branches, observed, mix, weight)
+    free_gains = settings.gains and not asymmetry
+    held = used @ stations > 0
 
-    def excess(model: Array) -> float:
-        """Return the factor of the map that best fits the energies."""
-        return float(np.exp(np.average(observed - energies.predict(model)[0], weights=trust)))
+    def levels(model: Array) -> tuple[float, Array]:
+        """Return the factor of the map, and the ln g about it, that best fit the energies."""
+        excess = np.average(observed - energies.predict(model)[0], axis=1, weights=trust + 1e-300)
+        if not free_gains:
+            return float(np.exp(np.average(excess, weights=trust.sum(axis=1)))), np.zeros(held.size)
+        gains = fit_gains(stations, excess, trust.sum(axis=1))
+        return float(np.exp(2 * gains[held].mean())), gains - gains[held].mean()
 
     # From here on the uniform map of the right strength is m = 1, whatever the unit.
     ones = np.ones(problem.tensor.shape[2])
-    scale = excess(ones)
+    scale = levels(ones)[0]
     to_lags *= scale
+    history = [energies.fit(ones).misfit]
+    if free_gains:
+        energies = replace(energies, gains=gain_directions(stations, weight))
     fit = energies.fit(ones)
-    history = [fit.misfit]
     if first is not None:
-        trial = energies.fit(np.sqrt(first * excess(np.sqrt(first))))
-        if trial.misfit < fit.misfit:
-            fit = trial
-            history.append(fit.misfit)
+        trial = energies.fit(np.sqrt(first * levels(np.sqrt(first))[0]))
+        fit = min(fit, trial, key=lambda one: one.misfit)
+    if fit.misfit < history[0]:
+        history.append(fit.misfit)
 
     prior = settings.damping**2 * np.eye(ones.size) + settings.smoothing**2 * problem.roughness
     steps = settings.max_iterations + 1 - len(history)
     fit, more = descend(energies, fit, prior, steps, settings.tolerance)
-    model = fit.model * (np.sqrt(excess(fit.model)) if settings.measurement == "asymmetry" else 1)
+    level, gains = levels(fit.model)
+    # The typical station has a gain of 1, so that one loud site does not scale the map.
+    typical = np.median(gains[held])
+    gains -= typical
+    model = fit.model * (np.sqrt(level) * np.exp(typical) if free_gains or asymmetry else 1)
     predicted, slopes = energies.predict(model)
     scale *= unit * problem.period / 2
-    spectra = scale * np.repeat(spectrum, 2) * energies.spectra(model)
+    trace_gains = (stations @ gains)[:, None]
+    spectra = scale * np.exp(trace_gains) * np.repeat(spectrum, 2) * energies.spectra(model)
+    modelled = spectra @ waves(problem.frequency, windows.lag)
+    flag, waveform_fit = judge(ccf, modelled, data.noise, windows, mismatch, asymmetry)
     power = spectrum / problem.gain
     factor = 1 / power.max() if problem.spectrum is None else problem.spectrum.max() / power.max()
+    residual = observed - predicted - trace_gains
+    misfit = np.array(history + more)
+    if free_gains and misfit.size > 1:  # the map's level was fitted once more, with the gains
+        misfit[-1] = min(misfit[-1], 0.5 * ((weight * residual) ** 2).sum())
     blank = np.where(used, 1, np.nan)[:, None]
     return SourceSolution(
         weights=scale / factor * model**2,
         spectrum=factor * power,
-        misfit=np.array(history + more),
+        gain=np.where(held, np.exp(gains), np.nan),
+        misfit=misfit,
+        waveform_fit=waveform_fit,
+        velocity_mismatch=np.nan if first is None else mismatch,
+        flag=flag,
         sensitivity=np.linalg.norm(energies.by_weights(fit), axis=0).astype(float),
-        residual=blank * (observed - predicted),
+        residual=blank * residual,
         error=blank * np.sqrt(floor**2 + variance),
         snr=blank * data.snr,
         spectra=spectra if settings.predicted or settings.bias else None,

@@ -14,7 +14,7 @@ from noisecloud.core.plan import runs
 from noisecloud.cube.traces import times_of, usable
 from noisecloud.dsp.filters import tukey
 from noisecloud.dvv.references import reference_steps
-from noisecloud.sources.green import Array
+from noisecloud.sources.green import Array, Index
 from noisecloud.sources.inputs import Spectrum
 from noisecloud.sources.settings import SourceSettings
 from noisecloud.sources.solver import FEWEST_TRACES
@@ -74,16 +74,17 @@ def warn_of_lost_amplitudes(attrs: dict[str, Any], settings: SourceSettings) -> 
     return {"warning": message}
 
 
-def sample(cube: xr.Dataset, settings: SourceSettings) -> Array:
-    """Return the traces (trace, lag) from which defaults are derived, which no new step changes.
+def sample(cube: xr.Dataset, settings: SourceSettings) -> tuple[Array, Index]:
+    """Return the traces (trace, lag) from which defaults are derived, and their steps.
 
     They come from some pairs, in a few steps that are spread over the fixed reference of `bias`,
-    or else in the first steps that have data.
+    or else in the first steps that have data. So no new step changes them.
     """
-    steps = _steps_with_data(cube)
+    steps, places = _steps_with_data(cube), np.arange(cube.sizes["time"])
     if settings.bias and settings.bias.is_fixed:
         periods = reference_steps(times_of(cube), settings.bias, "invert_sources: bias.reference")
-        cube = cube.isel(time=periods.any(axis=0))
+        places = places[periods.any(axis=0)]
+        cube = cube.isel(time=places)
         steps = iter(_spread(list(_steps_with_data(cube)), SAMPLED_STEPS))
     most = max(SAMPLED_VALUES // (SAMPLED_STEPS * cube.sizes["component"] * cube.sizes["lag"]), 10)
     while chosen := list(islice(steps, SAMPLED_STEPS)):
@@ -91,7 +92,7 @@ def sample(cube: xr.Dataset, settings: SourceSettings) -> Array:
         ccf = cube["ccf"].isel(pair=_spread(np.flatnonzero(present), most), time=chosen).values
         ccf = ccf.reshape(-1, cube.sizes["lag"]).astype(float)
         if (valid := usable(ccf)[0]).any():
-            return ccf[valid]
+            return ccf[valid], places[chosen]
     raise InputError(
         "invert_sources: the cube holds no data, or none in the reference of `bias`; its traces "
         "are NaN or flat. Select other steps or components."

@@ -5,51 +5,65 @@ import xarray as xr
 
 import noisecloud as nc
 from noisecloud.sources.bias import measure_source_bias
-from tests.sources.cases import array, bell, blobs, direct_cube, spoiled
+from noisecloud.sources.flags import BiasFlag, SourceFlag
+from tests.sources.cases import array, direct_cube
+from tests.sources.trials import (
+    DAYS,
+    LAG,
+    MEASURE,
+    SPECTRUM,
+    bias_left,
+    drift,
+    moving_sources,
+)
 
 STATIONS = array("random", 14e3, np.random.default_rng(5), 14)
-AXIS, LAG = np.linspace(-20e3, 20e3, 41), np.arange(-100, 101) / 2
-DAYS = pd.Index(pd.date_range("2020-01-01", periods=5), name="time")
-MEASURE = {"band": (0.15, 0.35), "lags": (1, 20)}
 INVERT = {"velocity": 2000, "basis_spacing": 2500}
-
-
-def sources(shift):
-    return blobs(AXIS, [(7e3, shift, 3500, 1), (-6e3 + shift, -4e3, 3000, 0.6)], 0.05)
-
-
-def drift(stations):
-    source = xr.concat([sources(400 * day) for day in range(5)], DAYS)
-    cube = direct_cube(source, stations, 2000, bell(0.25, 0.07), LAG)
-    cube = spoiled(cube, np.random.default_rng(0), noise=0.005)
-    return cube, nc.invert_sources(cube, velocity=2000, bias=MEASURE)
 
 
 @pytest.fixture(scope="module")
 def moving():
-    return drift(STATIONS)
+    cube = drift(0)
+    return cube, nc.invert_sources(cube, **INVERT, bias=MEASURE)
 
 
-def test_moving_sources_fake_a_change_and_the_bias_predicts_it(moving):
-    cube, result = moving
-    false = nc.measure_dvv(cube, **MEASURE).dvv
-    assert false.std() > 2e-3
-    assert (false.isnull() == result.apparent_dvv.isnull()).all()
-    assert (false - result.apparent_dvv).var() < 0.2 * false.var()
-    assert (false - result.apparent_dvv).mean("pair").var() < 0.2 * false.mean("pair").var()
+def test_the_bias_predicts_the_false_change_on_any_layout_and_with_a_wrong_velocity():
+    found = pd.DataFrame(
+        bias_left(drift(seed, shifts=(0, 800, 1600)), factor)
+        for seed, factor in enumerate([1, 0.9, 1.1] * 2)
+    )
+    assert not found["flagged"].any()
+    assert found["pairs"].median() < 0.05
+    assert found["pairs"].max() < 0.2
+    # The pairs' false changes can cancel in the mean, but the error that they share stays.
+    assert ((found["after"] / found["before"]) ** 2).median() < 0.2
+    assert found["after"].max() < 2e-4
 
 
-def test_the_bias_predicts_a_false_change_of_the_network():
-    cube, result = drift(array("random", 14e3, np.random.default_rng(2), 14))
-    false = nc.measure_dvv(cube, **MEASURE).network_dvv
-    assert false.std() > 2e-4
-    assert (false - result.network_apparent_dvv).var() < 0.2 * false.var()
+def test_a_flagged_map_flags_its_bias_and_a_flagged_reference_flags_all(moving):
+    cube = moving[0].isel(time=[0, 1, 2]).copy(deep=True)
+    cube["ccf"][:, :, 0] *= -1
+    quick = {"velocity": 2000, "basis_spacing": 4000}
+    for reference, expected in (("mean", [1, 0, 0]), (("2020-01-01", "2020-01-01"), [1, 1, 1])):
+        measure = MEASURE | {"reference": reference}
+        result = nc.invert_sources(cube, **quick, bias=measure)
+        assert (result.flag & SourceFlag.WAVEFORM_MISFIT > 0).values.tolist() == [1, 0, 0]
+        bias = measure_source_bias(result, **measure)
+        for flag in (
+            result.apparent_flag,
+            result.network_apparent_flag,
+            bias.flag,
+            bias.network_flag,
+        ):
+            assert ((flag & BiasFlag.DOUBTFUL_SOURCES > 0) == expected).all()
+            assert flag.flag_meanings.split()[-1] == "doubtful_sources"
 
 
 def test_steps_out_of_order_keep_their_own_bias(moving):
     cube = moving[0].isel(time=[4, 0])
     result = nc.invert_sources(cube, **INVERT, bias=MEASURE)
     false = nc.measure_dvv(cube, **MEASURE).dvv
+    assert (false.isnull() == result.apparent_dvv.isnull()).all()
     assert (false - result.apparent_dvv).var() < 0.2 * false.var()
 
 
@@ -73,7 +87,7 @@ def test_the_call_on_a_stored_result_gives_what_the_setting_gives(moving, tmp_pa
 
 def test_a_true_change_does_not_pass_for_a_bias():
     cubes = [
-        direct_cube(sources(0).expand_dims(time=[day]), STATIONS, speed, bell(0.25, 0.07), LAG)
+        direct_cube(moving_sources(0).expand_dims(time=[day]), STATIONS, speed, SPECTRUM, LAG)
         for day, speed in zip(DAYS, (1990, 2010), strict=False)
     ]
     cube = xr.concat(cubes, "time", data_vars="minimal")

@@ -10,6 +10,7 @@ from scipy import special
 
 import noisecloud as nc
 from noisecloud.cli.main import main
+from noisecloud.cube.flags import Flag
 from tests.sources.cases import array
 
 STATIONS = array("spiral", 20e3, None, 9)
@@ -81,7 +82,13 @@ def test_a_table_finds_where_the_noise_was_made(project):
         assert abs(complex(peak.x, peak.y) - place) < 4000
     again = nc.measure_source_bias(result, band=(0.1, 0.2), lags=(1, 30))
     assert result.apparent_dvv.notnull().any()
-    np.testing.assert_allclose(again.dvv, result.apparent_dvv, atol=1e-6)
+    np.testing.assert_array_equal(again.flag, result.apparent_flag)
+    # Past the edge of the search there is no peak to hold a value against float32 rounding.
+    inside = again.flag & Flag.SEARCH_EDGE == 0
+    np.testing.assert_allclose(
+        again.dvv.where(inside), result.apparent_dvv.where(inside), atol=1e-6
+    )
+    np.testing.assert_allclose(again.dvv, result.apparent_dvv, atol=1e-6, rtol=1e-3)
 
 
 def correlate(project, **settings):

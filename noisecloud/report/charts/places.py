@@ -40,7 +40,10 @@ def dvv_map(
 def source_map(
     result: xr.Dataset, *, time: Any = None, variable: Literal["source", "sensitivity"] = "source"
 ) -> Chart:
-    """Draw a map of `invert_sources`, scaled to its peak, by default the last step with data."""
+    """Draw a map of `invert_sources`, scaled to its peak, by default the last step with data.
+
+    A flagged map is hatched.
+    """
     return _map(result, variable, ("source", "sensitivity"), "invert_sources", time, 1.0)
 
 
@@ -54,9 +57,12 @@ def _map(
         raise InputError(f"This figure needs `{name}` on a grid (y, x), as {source} gives.")
     array = at_time(array, time)
     chart = of_grid(array, result, top)
-    if name != "dvv" or "flag" not in result:
+    if name not in ("dvv", "source") or "flag" not in result:
         return chart
-    return with_flag(chart, at_time(result["flag"], array.coords.get("time")))
+    flag = at_time(result["flag"], array.coords.get("time"))
+    # `where` spreads a flag over the dimensions of its condition.
+    flag = flag.max([dim for dim in flag.dims if dim not in array.dims], keep_attrs=True)
+    return with_flag(chart, flag.broadcast_like(array))
 
 
 def with_flag(chart: Chart, flag: xr.DataArray) -> Chart:

@@ -10,6 +10,7 @@ import xarray as xr
 from noisecloud.core.flag_counts import reasons_of
 from noisecloud.report.chart import TIME, Axis, Chart
 from noisecloud.report.charts import ballistic, changes, places, traces
+from noisecloud.report.charts.hatching import doubtful, in_words
 from noisecloud.report.inputs import read_true_map
 from noisecloud.report.panels import Control, Panel, sentences, shown_of
 from noisecloud.report.reduce import nanoseconds, series, spread, when
@@ -89,11 +90,22 @@ def sources(result: xr.Dataset, room: float) -> list[Panel]:
         for step in range(frames.sizes["time"])
     ]
     about = "Each step is scaled to its peak. Where the sensitivity is low, the data say little."
+    if "flag" in result:
+        flags = result["flag"][spread(result.sizes["time"], len(views))].compute()
+        for view, flag, frame in zip(views, flags, frames["source"], strict=True):
+            view[0] = places.with_flag(view[0], flag.broadcast_like(frame))
+        if count := int(doubtful(result["flag"].compute()).sum()):
+            reasons = in_words(result["flag"].compute())
+            about += f" Hatched maps are not to be believed; steps flagged: {count} ({reasons})."
     panels = [Panel("", sentences(about, note), views, [slider], 2), _fit(result, room)]
     if "network_apparent_dvv" in result:
-        line = series(100 * result["network_apparent_dvv"], most=int(room / 10 / POINT))
+        change, most = 100 * result["network_apparent_dvv"], int(room / 20 / POINT)
+        good = result.get("network_apparent_flag", xr.zeros_like(change)).compute() == 0
+        lines = [series(change.where(good), most=most)]
+        if change.where(~good).count():
+            lines.append(series(change.where(~good), label="flagged", style="rings", most=most))
         note = "The network's dv/v that the moving sources would cause in unchanged ground."
-        panels.append(Panel("Bias", note, [[Chart(TIME, Axis(changes.PERCENT), [line])]]))
+        panels.append(Panel("Bias", note, [[Chart(TIME, Axis(changes.PERCENT), lines)]]))
     return panels
 
 
