@@ -130,7 +130,7 @@ def scored(net: Network, found: Measured) -> Score:
         miss += zero[:, None]
     else:
         miss -= np.nanmedian(miss, axis=1, keepdims=True)
-    good, exists = np.isfinite(miss), np.isfinite(mean_miss)
+    good, exists = np.isfinite(miss), np.isfinite(mean_miss + found.mean_error)
     ratio = miss[good] / found.error[good]
     weight = found.mean_error[exists] ** -2.0
     mean_miss = mean_miss[exists] - (weight * mean_miss[exists]).sum() / weight.sum()
