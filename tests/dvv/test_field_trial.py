@@ -20,9 +20,21 @@ def median_score(field, row, method):
     return field.Score(*np.median(scores, axis=0))
 
 
-@pytest.mark.parametrize("row", ["clean", "tremor+dying_sensor+earthquakes+uneven_windows"])
-def test_the_defaults_meet_the_goals(field, row):
-    score = median_score(field, row, "stretching")
+@pytest.mark.parametrize(
+    ("row", "method"),
+    [
+        ("clean", "stretching"),
+        ("lines+join_and_leave+clock_drift+shared_stations", "stretching"),
+        ("wide_band+polarity+large_step+reference_to_an_instant", "stretching"),
+        ("far_pairs+decorrelation+seasonal_spectrum+new_sensor", "stretching"),
+        ("tremor+dying_sensor+earthquakes+uneven_windows", "stretching"),
+        ("short_coda+uncertain_clocks", "stretching"),
+        ("narrow_band", "stretching"),
+        ("any4", "mwcs"),
+    ],
+)
+def test_the_defaults_meet_the_goals(field, row, method):
+    score = median_score(field, row, method)
     assert not field.missed(row, score), score
 
 
