@@ -126,6 +126,15 @@ def apply(layout: Layout, wanted: Mapping[str, str], ledger: Ledger) -> None:
     ledger.note(arrays={**stored, **wanted}, objects=receipts)
 
 
+def keep_only(wanted: Mapping[str, str], ledger: Ledger) -> None:
+    """Take the arrays that are not `wanted` out of the head, in memory. The commit deletes them."""
+    head = ledger.head
+    gone = tuple(f"{ledger.group}/{name}/" for name in head.get("arrays", {}).keys() - wanted)
+    if gone:
+        head["objects"] = {k: v for k, v in head["objects"].items() if not k.startswith(gone)}
+    head["arrays"] = dict(wanted)
+
+
 def _with_coords(attrs: Mapping[str, Any], layout: Layout) -> dict[str, Any]:
     """Add the attribute by which xarray knows the coordinates that are no dimension's own."""
     others = sorted(name for name, item in layout.coords.items() if dims_of(item) != (name,))

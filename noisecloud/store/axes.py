@@ -28,7 +28,7 @@ def _head(dataset: Any) -> dict[str, Any]:
     if "waveform" in dataset:
         length = Grid(dataset.attrs["sampling_rate"]).block_ns
         starts = dataset["block"].values.astype(np.int64)
-        head["extent"] = [int(starts.min()), int(starts.max()) + length]
+        head["extent"], head["block_ns"] = [int(starts.min()), int(starts.max()) + length], length
         head["positions"] = {
             name: [None if np.isnan(one) else one for one in dataset[name].values.tolist()]
             for name in POSITION_ATTRS

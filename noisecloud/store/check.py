@@ -46,9 +46,16 @@ class Finding(NamedTuple):
 
 
 def parts_of(ledger: Ledger, sizes: Mapping[str, int]) -> tuple[dict[str, int], dict[str, int]]:
-    """Return the listing of a group's objects and pages, and that of its record of files."""
+    """Return the listing of a group's objects and pages, and that of its record of files.
+
+    An array that someone has added to the group is none of the ledger's business.
+    """
     record = f"{LEDGER}/{ledger.group}"
-    own = (f"{ledger.group}/", *(f"{record}/{part}/" for part in PARTS if part != "files"))
+    arrays = [f"{name}/" if name else "zarr.json" for name in ledger.head.get("arrays", ())]
+    own = (
+        *(f"{ledger.group}/{start}" for start in arrays or [""]),
+        *(f"{record}/{part}/" for part in PARTS if part != "files"),
+    )
     return (
         {key: size for key, size in sizes.items() if key.startswith(own)},
         {key: size for key, size in sizes.items() if key.startswith(f"{record}/files/")},
@@ -90,9 +97,11 @@ class GroupCheck:
         sealed &= (ledger.head.get("files_seal") or seal_of({})) == seal_of(self.files)
         if thorough or not sealed or ledger.head.get("damaged"):
             self.faults |= dict.fromkeys(ledger.drop_unreadable(), UNREADABLE)
-            if ledger.head or any(map(chunk_of, self.data)) or self.group == UNKEPT:
+            # The record of files is written first, so a kill may leave nothing else.
+            begun = bool(self.sizes or self.faults)
+            if ledger.head or any(map(chunk_of, self.data)) or (self.group == UNKEPT and begun):
                 self._check()
-            elif self.known or self.faults:
+            elif (self.known and begun) or self.faults:
                 self.faults.setdefault(ledger.head_key, MISSING)
                 ledger.erase()
         self._check_draft()

@@ -16,6 +16,7 @@ from noisecloud.store.inventory import (
 from noisecloud.store.ledger import UNKEPT
 from noisecloud.store.location import LEDGER
 from noisecloud.store.objects import (
+    ASIDE,
     DIFFERENT,
     MISSING,
     UNRECORDED,
@@ -37,6 +38,7 @@ class BlockCheck(GroupCheck):
             if head and "objects" not in head:
                 self._adopt_blocks()
             self._check_axes()
+            self._follow_pages()
             self._check_jobs()
         elif not head:
             self.faults.setdefault(ledger.head_key, MISSING)
@@ -62,7 +64,8 @@ class BlockCheck(GroupCheck):
         return any(one["name"] == "crc32c" for one in inner)
 
     def _is_block(self, key: str) -> bool:
-        return bool(chunk_of(key)) and key.split("/c/")[0].rpartition("/")[2] in BLOCK_ARRAYS
+        path, _ = chunk_of(key) or ("", ())
+        return path.removeprefix(f"{self.group}/") in BLOCK_ARRAYS
 
     def _adopt_blocks(self) -> None:
         """Enter the objects of a store from before receipts were kept."""
@@ -131,6 +134,43 @@ class BlockCheck(GroupCheck):
             name = key.removeprefix(f"{self.group}/").removesuffix("zarr.json").split("/")[0]
             self.ledger.head["arrays"][name] = "lost"
 
+    def _follow_pages(self) -> None:
+        """Mend pages that are ahead of the axes, as when a backup is copied over a store.
+
+        Their receipts tell the station and the day of later waveforms, which join the axes. Other
+        jobs beyond the axes are forgotten.
+        """
+        ledger, head = self.ledger, self.ledger.head
+        rows, blocks = head["axes"]["station"], head["axes"]["block"]
+        of_waveforms = self.group == "waveforms"
+
+        def beyond() -> list[Place]:
+            known_rows, known_blocks = set(rows), set(blocks)
+            return [
+                (page, name)
+                for page, content in ledger.pages.items()
+                for name in content["done"]
+                if page not in known_blocks or (of_waveforms and name not in known_rows)
+            ]
+
+        if not (ahead := beyond()):
+            return
+        self.faults.setdefault(ledger.head_key, BEHIND)
+        named: tuple[dict[int, Any], dict[int, Any]] = {}, {}
+        for page, name in ahead if of_waveforms else ():
+            for _, at in filter(None, map(chunk_of, ledger.receipts(page, name) or ())):
+                named[0][at[0]], named[1][at[2]] = name, page
+        for axis, labels in zip((rows, blocks), named, strict=True):
+            while len(axis) in labels and labels[len(axis)] not in axis:
+                axis.append(labels[len(axis)])
+        for page, name in beyond():
+            for part in ("done", "notes", "objects", "damaged", "mended", "lost"):
+                ledger.pages[page].get(part, {}).pop(name, None)
+        for page in {page for page, _ in ahead}.intersection(blocks) if of_waveforms else ():
+            first, end = page * head["block_ns"], (page + 1) * head["block_ns"]
+            head["extent"] = [min(head["extent"][0], first), max(head["extent"][1], end)]
+        head.update(state="partial", seal=None)
+
     def _check_jobs(self) -> None:
         ledger, head = self.ledger, self.ledger.head
         receipts, places = owners(ledger)
@@ -143,7 +183,10 @@ class BlockCheck(GroupCheck):
             place = place_of(key, head["axes"])
             if key in places and places[key] != place:
                 faults[key] = DIFFERENT
-                del ledger.pages[places[key][0]]["objects"][places[key][1]][key]
+                page, name = ledger.pages[places[key][0]], places[key][1]
+                del page["objects"][name][key]
+                # The receipts that are left may all fit, and must not make the job count as done.
+                page["done"][name][0] = None
                 faults |= {one: DIFFERENT for one, at in done.items() if at == places[key]}
                 self._strike(places[key], {key: DIFFERENT})
             elif key in places or (interrupted and place):
@@ -158,8 +201,9 @@ class BlockCheck(GroupCheck):
                     f"a backup, or use `noisecloud run --overwrite {self.group}`."
                 )
             else:
-                self.faults[key] = UNRECORDED
-                self.store.delete(key)
+                faults.pop(key, None)
+                self.faults[key] = ASIDE
+                ledger.set_aside(key)
         self._strike_all(faults, places)
         if UNRECORDED in faults.values() and not self.faults.keys() - faults.keys():
             self.faults[f"{LEDGER}/{self.group}/blocks"] = BEHIND

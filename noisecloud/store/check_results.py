@@ -68,7 +68,7 @@ class ResultCheck(GroupCheck):
         has_record = any(key.startswith(f"{LEDGER}/") for key in self.listing)
         if not self.known and not has_record and "noisecloud_version" not in attrs:
             return False  # written by some other program
-        own = {key: size for key, size in self.data.items() if key.startswith(f"{self.group}/")}
+        own = {key: size for key, size in self.listing.items() if key.startswith(f"{self.group}/")}
         try:
             dataset = open_without_ledger(self.store, self.group)
             time = dataset["time"].values if "time" in dataset.dims else None

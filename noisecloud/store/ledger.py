@@ -131,6 +131,13 @@ class Ledger:
                     dropped.append(key)
         return dropped
 
+    def set_aside(self, key: str) -> None:
+        """Move an object out of its array, to where a person may still make use of it."""
+        if (content := self.store.read(key)) is not None:
+            self.store.write(f"{self._folder}/set.aside/{key}", content, sync=True)
+            self.store.sync()
+            self.store.delete(key)
+
     def forget(self) -> None:
         """Empty the record in memory, once its pages have been deleted."""
         self.head.clear()

@@ -4,7 +4,6 @@ from noisecloud.core.omissions import Omission
 from noisecloud.store.check import Finding
 from noisecloud.store.inventory import Place
 from noisecloud.store.ledger import Ledger
-from noisecloud.store.location import LEDGER
 from noisecloud.store.objects import DIFFERENT, Objects, receipt_of
 from noisecloud.store.rounds import Round
 
@@ -62,9 +61,8 @@ def set_aside(round: Round) -> None:
             )
         unreadable |= bad
     ledger.flush({page for page, _ in places})
-    for key, content in unreadable.items():
-        ledger.store.write(f"{LEDGER}/{ledger.group}/set.aside/{key}", content, sync=True)
-        ledger.store.delete(key)
+    for key in unreadable:
+        ledger.set_aside(key)
 
 
 def settle(round: Round) -> None:

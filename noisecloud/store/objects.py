@@ -22,8 +22,10 @@ Receipts = dict[str, Receipt | None]
 
 MISSING, UNREADABLE = "is missing", "cannot be read"
 DIFFERENT, UNRECORDED = "is not what the ledger says was written", "is not in the ledger"
+ASIDE = "lies beyond the axes, and was moved to the folder set.aside in the ledger"
 
 _CHUNK = re.compile(r"(.*)/c((?:/\d+)*)")
+_RECORD = re.compile(r"(head|-?\d+)\.json\.gz|\w[\w -]*")
 _FOLD = 4096
 
 
@@ -170,7 +172,10 @@ class Objects:
 
 def is_object(key: str) -> bool:
     """Return whether a key is Zarr's or the ledger's, and not a file that some tool has left."""
-    name = key.rpartition("/")[2]
+    *folders, name = key.split("/")
+    # As with .snapshot and ccf.bak: no group or array has a point in its name.
+    if any("." in one and one != "next.draft" for one in folders):
+        return False
     if name.isdigit() or name in ("zarr.json", "c"):
         return True
-    return key.startswith(f"{LEDGER}/") and bool(re.fullmatch(r"\w[\w -]*(\.json\.gz)?", name))
+    return key.startswith(f"{LEDGER}/") and bool(_RECORD.fullmatch(name))

@@ -71,7 +71,8 @@ class BlockUpdate:
             arrays.apply(layout, wanted, ledger)
         if relabels or self.round.stale or ledger.differs(self.head):
             ledger.head.pop("made_with", None)
-            ledger.note(**self.head, arrays=wanted, state="partial", seal=None)
+            arrays.keep_only(wanted, ledger)
+            ledger.note(**self.head, state="partial", seal=None)
         if relabels and not (ledger.draft and ledger.draft.replaces):
             ledger.commit()
         yield self.round
@@ -172,16 +173,8 @@ class ResultUpdate:
                 path = arrays.path_of(ledger.group, name, variable)
                 earlier[name] = arrays.open_array(ledger.view, ledger.group, path)
         time, timeline = layout.steps({}), timeline or [[*ALWAYS, self._identity]]
-        # What the layout no longer has is deleted by the commit.
-        names = {
-            f"{ledger.group}/{name}/"
-            for name in ledger.head["arrays"].keys() - arrays.fingerprints(layout)
-        }
+        arrays.keep_only(arrays.fingerprints(layout), ledger)
         ledger.note(
-            objects={
-                k: v for k, v in ledger.head["objects"].items() if not k.startswith(tuple(names))
-            },
-            arrays=arrays.fingerprints(layout),
             flags=summed(
                 one for page in ledger.pages.values() for one in page.get("flags", {}).values()
             ),

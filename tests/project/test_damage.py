@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import noisecloud as nc
 from noisecloud.cli.main import main
@@ -134,6 +135,73 @@ def test_without_a_ledger_the_days_whose_files_have_gone_stay(site, whole):
     xr.testing.assert_equal(site.open().dropna("time"), whole.open().dropna("time"))
     kept, before = (one.open("waveforms").waveform.values for one in (site, whole))
     np.testing.assert_array_equal(kept[..., : before.shape[-1]], before)
+
+
+def restore_over(site, whole):
+    """Copy the backup over the store, which leaves the later objects where they are."""
+    for key, content in whole.older.items():
+        harm(site.store / key, "restore", content)
+
+
+def test_a_backup_copied_over_the_store_keeps_later_days_whose_files_have_gone(site, whole):
+    restore_over(site, whole)
+    for station in "AB":
+        site.path(station, 3).unlink()
+    site.run()
+    xr.testing.assert_allclose(site.open().dropna("time"), whole.open().dropna("time"), atol=1e-6)
+    kept, before = (one.open("waveforms").waveform.values for one in (site, whole))
+    np.testing.assert_array_equal(kept[..., : before.shape[-1]], before)
+    assert found(site, deep=True) == []
+
+
+def test_samples_whose_day_nothing_tells_are_set_aside(site, whole):
+    restore_over(site, whole)
+    harm(site.store / "ledger/waveforms/blocks/18265.json.gz", "lose")
+    assert "set.aside" in {one["key"]: one["fault"] for one in found(site)}[SAMPLES]
+    assert contents(site)[f"ledger/waveforms/set.aside/{SAMPLES}"] == contents(whole)[SAMPLES]
+    assert_mended(site, whole)
+
+
+def test_a_channel_beyond_the_axes_of_a_backup_is_made_again(site, whole):
+    site.record("A", 3, hours=3, channel="N")
+    expected = site.run().open("waveforms")
+    restore_over(site, whole)
+    assert found(site)
+    xr.testing.assert_equal(site.run().open("waveforms"), expected)
+
+
+def assert_no_alarm(site):
+    assert "damaged" not in {one["state"] for one in nc.status(site.folder)["groups"].values()}
+    assert found(site) == []
+
+
+def test_what_people_and_tools_leave_in_a_store_is_no_damage(site):
+    nc.save(site.open(), site.store, "correlations/saved")
+    for group in ("waveforms", CUBE, "correlations/saved", "dvv/main"):
+        folder = site.store / group
+        shutil.copytree(folder, site.folder / "snapshot")
+        (site.folder / "snapshot").rename(folder / ".snapshot")
+        (folder / ".DS_Store").write_bytes(b"\0")
+        zarr.create_array(folder / "mine", data=np.ones(3), dimension_names=["mine_row"])
+        page = next((site.store / "ledger" / group).glob("blocks/*"))
+        shutil.copy(page, page.with_name(page.name.replace(".json", " 2.json")))
+    before = contents(site)
+    assert_no_alarm(site)
+    assert contents(site.run()) == before
+
+
+def test_a_coordinate_that_a_run_drops_is_no_damage(site):
+    rows = ["network,station,latitude,longitude", "XX,A,10,10", "XX,B,10.01,10"]
+    (site.folder / "stations.csv").write_text("\n".join(rows))
+    assert "x" not in site.run().open().coords
+    assert_no_alarm(site)
+
+
+def test_a_first_run_that_was_killed_early_is_no_damage(site):
+    for key in contents(site):
+        if not key.startswith(("zarr.json", "ledger/zarr.json", "ledger/waveforms/files/")):
+            harm(site.store / key, "lose")
+    assert_no_alarm(site)
 
 
 def test_without_a_ledger_other_settings_are_still_refused(site):
