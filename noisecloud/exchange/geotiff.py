@@ -36,7 +36,11 @@ def write(dataset: xr.Dataset, path: Path, names: tuple[str, ...] | None, crs: s
     if system is None:
         log.warning("The stations' x and y are local, so the GeoTIFF has no CRS; `crs` gives one.")
 
-    names = (*names, *missing_flags(dataset, names)) if names else tuple(grids)
+    names = names or tuple(grids)
+    for flag in missing_flags(dataset, names):
+        # The flag of a whole step becomes a band of one value.
+        dataset = dataset.assign({flag: dataset[flag].broadcast_like(dataset[names[0]])})
+        names = (*names, flag)
     dataset = dataset[list(names)].sortby("x").sortby("y", ascending=False)
     if "time" in dataset.coords and "time" not in dataset.dims:
         dataset = dataset.expand_dims("time")

@@ -160,3 +160,18 @@ def test_a_netcdf_file_that_is_no_cube(tmp_path):
     (tmp_path / "w.nc").write_text("cut")
     with pytest.raises(InputError, match="cannot be read"):
         import_correlations(tmp_path / "w.nc")
+
+
+@pytest.mark.parametrize("names", [None, ["source"]])
+def test_a_geotiff_carries_the_flag_of_a_whole_step(tmp_path, names):
+    rasterio = pytest.importorskip("rasterio")
+    source = (("time", "y", "x"), np.ones((2, 2, 3)), {"ancillary_variables": "flag"})
+    coords = {
+        "time": np.array(["2020-01-01", "2020-01-02"], "M8[ns]"),
+        "y": [0, 9],
+        "x": [0, 9, 18],
+    }
+    result = xr.Dataset({"source": source, "flag": ("time", [0, 4])}, coords)
+    export(result, tmp_path / "out.tif", variables=names)
+    with rasterio.open(tmp_path / "out.tif") as file:
+        assert file.read()[:, 0, 0].tolist() == [1, 1, 0, 4]
