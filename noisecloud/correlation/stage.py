@@ -233,8 +233,11 @@ class _Block:
     @cached_property
     def _lost(self) -> set[int]:
         """The rows of the stations whose waveforms are out of reach."""
-        lost = self.waveforms.lost
-        return {row for row, station in enumerate(self.stations) if lost(station, self.reach)}
+        schedule, lost = self.correlator.schedule, self.waveforms.lost
+        # The last window reaches into the next block, whose data say nothing of this one's.
+        own = [one.samples.start // schedule.source_block for one in schedule.pieces(self.steps)]
+        spans = [own] if own == list(self.reach) else [own, self.reach]
+        return {row for span in spans for row, name in enumerate(self.stations) if lost(name, span)}
 
     def _lacking(self, tile: _Tile) -> int:
         return len(self._lost.intersection(tile.rows.tolist())) if self._lost else 0

@@ -334,3 +334,18 @@ def test_data_reach_the_disk_before_a_head_says_that_they_are_complete(site, mon
         os.close(descriptor)
     assert len(heads) >= 4
     assert not any(heads), heads
+
+
+@pytest.mark.parametrize("how", ["lost ledger", "overwritten waveforms"])
+def test_a_day_whose_file_has_left_stays_in_the_cube_though_the_next_day_is_there(tmp_path, how):
+    site = Site(tmp_path, waveforms="keep = false" * (how == "lost ledger"), rest="")
+    for station in "ABC":
+        for day in (0, 1):
+            site.record(station, day, hours=3)
+    before = site.run().open()
+    site.path("A", 0).unlink()
+    if how == "lost ledger":
+        shutil.rmtree(site.store / "ledger")
+    after = site.run(overwrite=None if how == "lost ledger" else "waveforms").open()
+    xr.testing.assert_equal(after.windows, before.windows)
+    xr.testing.assert_allclose(after.ccf, before.ccf)
