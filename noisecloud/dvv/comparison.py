@@ -161,6 +161,8 @@ class Comparison:
     def _found(self, fit: Fit) -> DvvEstimate:
         """Return what stretching finds. The last small part of the shift is taken out linearly."""
         leak = fit.noise.departures.leak / self.coda.lapse[-1]
+        # Without noise, the rounding of float32 alone would pass for a shift.
+        beyond_rounding = np.abs(fit.shift) * self.coda.carrier > 1e-5
         return {
             "dvv": fit.peak.dvv + leak * (fit.shift - fit.moved),
             "dvv_error": np.sqrt(fit.noise.error**2 + fit.belief * (leak * fit.shift_error) ** 2),
@@ -168,7 +170,7 @@ class Comparison:
             "shift_error": fit.shift_error,
             "coherence": fit.peak.similarity,
             "flag": fit.flag,
-            "remedy": raised(Remedy.SHIFT_FITTED, fit.belief > 0)
+            "remedy": raised(Remedy.SHIFT_FITTED, (fit.belief > 0) & beyond_rounding)
             | raised(Remedy.POLARITY_REVERSED, fit.sign < 0),
             "sharpness": fit.noise.sharpness,
             "leak": leak * np.sqrt(1 - fit.belief),

@@ -1,6 +1,7 @@
 import re
 
 import pytest
+import zarr
 from dask.utils import parse_bytes
 
 from noisecloud.core.errors import InputError
@@ -30,7 +31,10 @@ def test_the_plan_is_what_a_run_then_does(tmp_path):
     cube = site.open().ccf.nbytes
     assert parse_bytes(plan["correlations/main"][2]) == pytest.approx(cube, rel=0.01)
     result = sum(one.nbytes for one in site.open("dvv/main").values())
-    assert parse_bytes(plan["dvv/main"][1]) == pytest.approx(cube, rel=0.05)
+    hidden = (site.store / "ledger/dvv/main/arrays").iterdir()
+    result += sum(zarr.open_array(path).nbytes for path in hidden)
+    # The means read the pairs' values again.
+    assert cube < parse_bytes(plan["dvv/main"][1]) < cube + result
     assert parse_bytes(plan["dvv/main"][2]) == pytest.approx(result, rel=0.01)
     for group in ("waveforms", "correlations/main", "dvv/main"):
         assert after[group] == ["up to date"]
