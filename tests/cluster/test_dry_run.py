@@ -39,7 +39,8 @@ def test_the_plan_is_what_a_run_then_does(tmp_path):
     for group in ("waveforms", "correlations/main", "dvv/main"):
         assert after[group] == ["up to date"]
     site.record("A", 2)
-    assert rows(site)["dvv/main"][0] == "2"
+    # One job each for the pairs' values, their offsets and the means.
+    assert rows(site)["dvv/main"][0] == "3"
     assert site.stamps() == stamps
 
 
