@@ -75,17 +75,13 @@ def _times(table: TableColumns) -> np.ndarray:
     return table["time"]
 
 
-def _fractions(table: TableColumns) -> np.ndarray:
-    return table["dvv"] / (100 if table.units.get("dvv") in ("%", "percent") else 1)
-
-
 def read_truth(source: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the rising times and the dv/v of a file, DataFrame, Series or DataArray."""
     source = source.to_series() if hasattr(source, "to_series") else source
     source = source.to_frame("dvv") if hasattr(source, "to_frame") else source
     table = read_table(source, what="truth", dates=_TIME, numbers=_DVV, required=["time", "dvv"])
     order = np.argsort(_times(table))
-    return table["time"][order], _fractions(table)[order]
+    return table["time"][order], table["dvv"][order]
 
 
 def read_true_map(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -95,7 +91,7 @@ def read_true_map(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     else:
         numbers, units = {"x": (), "y": ()} | _DVV, {"x": "m", "y": "m"}
         table = read_table(path, what="true map", numbers=numbers, required=numbers, units=units)
-        x, y, values = table["x"], table["y"], _fractions(table)
+        x, y, values = table["x"], table["y"], table["dvv"]
     (east, column), (north, row) = (np.unique(each, return_inverse=True) for each in (x, y))
     nodes = np.unique(row * east.size + column).size
     if not np.isfinite(x + y).all() or not east.size * north.size / 4 <= nodes == values.size > 0:

@@ -23,6 +23,7 @@ UNITS = {
         ("m", 1e-2, "cm"),
         ("m", 1e-3, "mm"),
         ("m", 0.3048, "ft feet"),
+        ("m", 0.0254, "in inch inches"),
         ("m/s", 1.0, "ms ms1 msec mps mpers"),
         ("m/s", 1e3, "kms kms1 kmsec kmps kmpers"),
         ("m/s", 0.3048, "fts"),
@@ -36,11 +37,12 @@ UNITS = {
         ("Pa", 1.0, "pa"),
         ("Pa", 1e2, "hpa mbar"),
         ("Pa", 1e3, "kpa"),
+        ("1", 1e-2, "percent pct"),
     ]
     for spelling in spellings.split()
 }
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>", "-", "--"}
-_NUMBER = re.compile(r"([+-]?(?:[\d.,][\d.,' ]*?(?:e[+-]?\d+)?|inf|infinity)) ?([a-z°].*)?")
+_NUMBER = re.compile(r"([+-]?(?:[\d.,][\d.,' ]*?(?:e[+-]?\d+)?|inf|infinity)) ?([a-z°%].*)?")
 _DIGITS = {
     ".": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([,' ]\d{3})+)(\.\d*)?(e[+-]?\d+)?"),
     ",": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([.' ]\d{3})+)(,\d*)?(e[+-]?\d+)?"),
@@ -52,7 +54,7 @@ _CLOCK = re.compile(r"(.*?)(?:[t, ]+(\d{1,2})(:\d\d\S*?) ?([ap]m)?)? ?(?:utc|gmt
 
 def key(text: str) -> str:
     """Reduce a column's name or a unit to what its spellings share."""
-    return re.sub(r"[^\w°]|_", "", text.casefold())
+    return re.sub(r"[^\w°]|_", "", text.casefold().replace("%", "percent"))
 
 
 def _split(cell: str) -> tuple[str, str]:

@@ -14,7 +14,7 @@ def _readings(header: str) -> Iterator[tuple[str, str]]:
     bracket = re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]", header)
     if bracket:
         yield key(bracket[1]), bracket[2].strip()
-    for gap in re.finditer(r"[_ /,]+(?:in[_ ])?|(?=°)", header[:80]):
+    for gap in re.finditer(r"[_ /,]+(?:in[_ ])?|(?=[°%])", header[:80]):
         unit = header[gap.end() :]
         if key(unit) in UNITS or key(unit) == "utc":
             yield key(header[: gap.start()]), unit

@@ -25,6 +25,7 @@ _WITNESSES = 5000
 class TableColumns(dict[str, np.ndarray]):
     """The columns that were found, by name. `units` has the unit of each that states one.
 
+    `factors` has what each was multiplied by, for the unit in its header.
     `codes` has, for each measured series, the cells that stand for a missing value, by row.
     """
 
@@ -32,6 +33,7 @@ class TableColumns(dict[str, np.ndarray]):
         super().__init__()
         self.name, self.where = grid.name, grid.where
         self.units: dict[str, str] = {}
+        self.factors: dict[str, float] = {}
         self.codes: dict[str, dict[int, str]] = {}
 
 
@@ -81,7 +83,7 @@ def read_table(
     dates: give datetime64[ns] in UTC, NaT for an empty cell.
     required: the columns that must exist. The result lacks the others if the table does.
     units: the SI unit that a column must have if it states one: "m", "m/s", "kg/m3", "degree",
-        "s", "Hz" or "Pa". Degrees may have minutes, seconds and a hemisphere.
+        "s", "Hz", "Pa" or "1". Degrees may have minutes, seconds and a hemisphere.
     measured: those of `numbers` that are measured series, such as the weather. In them -9999,
         999.9 and their like give NaN, and are listed in the result's `codes`.
 
@@ -161,6 +163,7 @@ def convert(
             if unit and expected and unit != expected and column:
                 raise InputError(f"{where(0)}: cannot use the unit {unit!r}. Give {expected}.")
             table.units |= {name: unit} if unit else {}
+            table.factors[name] = UNITS.get(key(stated), ("", 1.0))[1]
         elif name in dates:
             table[name] = _times(column, where)
         else:
