@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from noisecloud.ballistic.cycles import unwrap
 from noisecloud.ballistic.delays import DelayMeter
-from noisecloud.ballistic.fk import Bins, Wavefield, Waves, keep_mode, noise_gain
 from noisecloud.ballistic.flags import ChangeFlag
 from noisecloud.ballistic.picking import FEWEST_BINS
 from noisecloud.ballistic.sampling import LagSampling, in_band
@@ -18,6 +17,7 @@ from noisecloud.ballistic.settings import BallisticSettings, ModeSettings
 from noisecloud.ballistic.sharpening import Sharpening
 from noisecloud.core.plan import Times
 from noisecloud.cube.flags import raised
+from noisecloud.dsp.fk import Bins, Wavefield, Waves, keep_mode, noise_gain
 from noisecloud.dsp.regression import line_coefficients
 
 Array = NDArray[np.float64]

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from noisecloud.ballistic.fk import RESOLVED, Bins, Waves, find_waves, strengths
 from noisecloud.ballistic.sampling import LagSampling, group_window, in_band, margin
 from noisecloud.ballistic.settings import BallisticSettings, ModeSettings
 from noisecloud.core.errors import InputError
+from noisecloud.dsp.fk import RESOLVED, Bins, Waves, find_waves, strengths
 
 Array = NDArray[np.float64]
 Track = tuple[NDArray[np.intp], NDArray[np.intp]]

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from noisecloud.ballistic.change import ModeMonitor, Monitoring, unpack
-from noisecloud.ballistic.fk import Bins, Waves, fk_power, likelier_wavefield
 from noisecloud.ballistic.flags import VelocityFlag
 from noisecloud.ballistic.picking import (
     FEWEST_BINS,
@@ -27,6 +26,7 @@ from noisecloud.core.errors import InputError
 from noisecloud.core.plan import Layout, Prepared, runs
 from noisecloud.cube.flags import raised
 from noisecloud.dsp.filters import band_gain
+from noisecloud.dsp.fk import Bins, Waves, fk_power, likelier_wavefield
 
 log = logging.getLogger(__name__)
 Array = NDArray[np.float64]
