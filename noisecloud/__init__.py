@@ -15,6 +15,7 @@ _PUBLIC = {
     "cube.making": ["make_cube"],
     "cube.stacking": ["stack"],
     "demo.write": ["write_demo"],
+    "dispersion.measure": ["measure_dispersion"],
     "doublets.measure": ["measure_doublets"],
     "dvv.diagnosis": ["measure_coherence"],
     "dvv.measure": ["measure_dvv"],

@@ -67,6 +67,9 @@ def map_dvv(measurements:Any, *, velocity:Any, mean_free_path:Any, kernel:Any='d
     """Locate velocity changes, by the inversion of Obermann and others (2013)."""
 def measure_coherence(cube:Dataset, *, bands:Any=None, window:Any=None)->Dataset:
     """Show where the correlations repeat, for choosing `band` and `lags` of `measure_dvv`."""
+def measure_dispersion(cube:Dataset, *, band:Any=None, velocity_range:Any=None, wavelengths:Any=1.5,
+    alpha:Any=None, guess:Any=None, period:Any=None)->Dataset:
+    """Measure the fundamental mode's dispersion: Rayleigh waves on ZZ and RR, Love waves on TT."""
 def measure_doublets(files:Any, *, band:Any=None, threshold:Any=0.75, window:Any=None,
     start:Any=0.0, length:Any=None, min_coherence:Any=0.5, max_dvv:Any=0.02,
     channel:Any=None)->DataFrame:

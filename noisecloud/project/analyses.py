@@ -48,6 +48,7 @@ class Analysis:
 #: In the order in which they run.
 ANALYSES = {
     "clocks": Analysis("clocks", "ClockSettings", "solve_clocks"),
+    "dispersion": Analysis("dispersion", "DispersionSettings", "measure_dispersion"),
     "dvv": Analysis("dvv", "DvvSettings", "measure_dvv", also=("clocks",)),
     "maps": Analysis("maps", "MapSettings", "map_dvv", reads="dvv", many=True),
     "ballistic": Analysis("ballistic", "BallisticSettings", "monitor_ballistic", growing=("load",)),

@@ -24,6 +24,14 @@ REMEDIES = {
         "overdamped": "raise `model_std`, or leave it out",
     },
     "ballistic": {"cycle_skip": "try a longer `stack`, or fewer `wavelengths`"},
+    "dispersion": {
+        "short_path": "raise the `band`, or lower `wavelengths`",
+        "weak_signal": "check `band` and `velocity_range`, or stack a longer time",
+        "jump": "narrow `velocity_range` to one arrival",
+        "uncertain_cycle": "start the `band` lower, or give a better `guess`",
+        "sides_disagree": "check the stations' clocks",
+        "second_arrival": "narrow `velocity_range` to the slower arrival",
+    },
     "sources": {bit.name.lower(): advice for bit, advice in ADVICE.items()},
     "clocks": {
         "no_reference": "choose a `reference` in which those pairs have data",

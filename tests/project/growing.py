@@ -16,6 +16,7 @@ PLACES = {"A": 0j, "B": 21e3 + 4e3j, "C": 47e3 - 9e3j, "D": 12e3 + 38e3j, "E": 6
 REFERENCE = "reference = [2020-01-01, 2020-01-04]"
 TABLES = {
     "clocks": f'trusted = ["XX.A"]\nband = [0.05, 0.3]\n{REFERENCE}',
+    "dispersion": "band = [0.1, 0.25]",
     "dvv": f'band = [0.05, 0.3]\nlags = [5, 70]\nstack = "2D"\n{REFERENCE}',
     "maps": "velocity = 2000\nmean_free_path = 30000\nspacing = 15000\nmodel_std = 0.01",
     "ballistic": "modes = [{number = 0, band = [0.1, 0.25], group_velocity = [1500, 2600], "

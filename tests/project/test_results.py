@@ -18,6 +18,7 @@ from tests.project.sites import Site
 STRIDE = int(os.environ.get("NOISECLOUD_TEST_STRIDE", 5))
 OTHER = {
     "clocks": "max_shift = 6",
+    "dispersion": "alpha = 12",
     "dvv": "max_dvv = 0.02\nkeep_similarity = true",
     "maps": "kernel_error = 0.1",
     "ballistic": 'stack = "2D"',

@@ -1,0 +1,85 @@
+"""The network's curves: the mean of the good pairs, or the array's fit where that is better."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from noisecloud.cube.flags import raised
+from noisecloud.dispersion.array import ArrayCurve, fit_array, sample_of
+from noisecloud.dispersion.flags import CurveFlag, DispersionFlag
+from noisecloud.dispersion.pairs import FLOORS, VALUES, measure_pairs
+from noisecloud.dispersion.settings import DispersionSettings
+from noisecloud.dispersion.stacks import Array, frequencies_of
+from noisecloud.dsp.medians import median
+
+#: A mean takes so many good pairs, or else a third of those with data.
+FEWEST_PAIRS = 5
+#: From this coherence on, the fit of J0 describes the whole array.
+COHERENT = 0.7
+
+
+def mean_velocities(
+    stacks: Array, lag: Array, distance: Array, band: tuple[float, float], component: str = "ZZ"
+) -> tuple[Array, Array, Array]:
+    """Return frequencies (Hz) over `band`, and the array's mean phase and group velocity (m/s).
+
+    stacks: (pair, lag), NaN for a pair without data. lag: evenly spaced, in s.
+    distance: (pair,), in m. Only the pairs of `sample_of(distance)` are looked at.
+    The velocities are NaN where they are not to be trusted; phase takes six distances or more.
+    """
+    rows = sample_of(distance)
+    stacks, distance, frequency = stacks[rows], distance[rows], frequencies_of(band)
+    if not rows.size:
+        return frequency, frequency * np.nan, frequency * np.nan
+    curve = fit_array(stacks, lag, distance, frequency, component)
+    windows, ends = np.ones((rows.size, 1)), np.arange(2 * rows.size).reshape(2, -1)
+    pairs = measure_pairs(stacks[:, None], windows, lag, distance, curve, DispersionSettings())
+    found = network_curves(curve, ends, pairs["flag"], *(pairs[name] for name in VALUES[:4]))
+    return frequency, found["network_phase_velocity"], found["network_group_velocity"]
+
+
+def network_curves(
+    curve: ArrayCurve, ends: NDArray[np.intp], flag: NDArray[np.integer], *pairs: Array
+) -> dict[str, NDArray[Any]]:
+    """Return one component's variables along frequency.
+
+    ends: (2, pair), the number of each pair's stations.
+    pairs: (pair, frequency), the group velocity, its error, the phase velocity and its error.
+    """
+    with_data = np.count_nonzero(flag & DispersionFlag.NO_DATA == 0, axis=0)
+    fewest = np.clip(with_data / 3, 1, np.maximum(FEWEST_PAIRS, with_data / 50))
+    group = _mean(*pairs[:2], flag & ~DispersionFlag.UNCERTAIN_CYCLE == 0, ends, fewest)
+    phase = _mean(*pairs[2:], flag == 0, ends, fewest)
+    fitted = np.array([curve.phase_velocity, curve.phase_velocity_error])
+    use_fit = np.isnan(phase[0]) | (np.isfinite(fitted[0]) & (curve.coherence >= COHERENT))
+    phase = np.where(use_fit, fitted, phase)
+    group = np.where(np.isnan(group[0]), [curve.group_velocity, curve.group_velocity_error], group)
+    return {
+        "network_group_velocity": group[0],
+        "network_group_velocity_error": np.hypot(group[1], FLOORS[0] * group[0]),
+        "network_phase_velocity": phase[0],
+        "network_phase_velocity_error": np.hypot(phase[1], FLOORS[1] * phase[0]),
+        "network_flag": raised(CurveFlag.NO_PHASE_VELOCITY, np.isnan(phase[0]))
+        | raised(CurveFlag.NO_GROUP_VELOCITY, np.isnan(group[0])),
+        "slowest": np.array(curve.velocity_range[0]),
+        "fastest": np.array(curve.velocity_range[1]),
+    }
+
+
+def _mean(
+    velocity: Array, error: Array, good: NDArray[np.bool_], ends: NDArray[np.intp], fewest: Array
+) -> Array:
+    """Return the velocity of the mean slowness, without its outliers' pull, and its error."""
+    slowness = np.where(good, 1 / velocity, np.nan).T
+    centre = median(slowness)[:, None]
+    reach = 4 * median(np.abs(slowness - centre))[:, None]
+    slowness = np.clip(slowness, centre - reach, centre + reach)
+    count = np.maximum(good.sum(axis=0), 1)
+    mean = np.where(good.sum(axis=0) >= fewest, np.nansum(slowness, axis=1) / count, np.nan)
+    pull = np.nan_to_num(slowness / mean[:, None] - 1) / np.maximum(count - 1, 1)[:, None]
+    alone = np.sum(pull**2, axis=1)
+    # Pairs that share a station share their errors.
+    shared = [np.sum(np.bincount(ends.ravel(), np.tile(row, 2)) ** 2) for row in pull] - alone
+    own = np.sum(np.where(good, error / velocity, 0) ** 2, axis=0) / count**2
+    return np.array([1 / mean, np.sqrt(np.max([alone, shared, own], axis=0)) / mean])
