@@ -21,6 +21,7 @@ _PUBLIC = {
     "dvv.measure": ["measure_dvv"],
     "exchange.exporting": ["export"],
     "exchange.importing": ["import_correlations"],
+    "explanations.explain": ["explain_dvv"],
     "fdsn.download": ["download"],
     "maps.forward": ["checkerboard_test", "coda_kernel", "predict_dvv"],
     "maps.mapping": ["map_dvv"],

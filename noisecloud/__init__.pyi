@@ -39,6 +39,10 @@ def download(archive:Any, *, centre:Any, start:Any, end:Any, network:Any=..., st
     request_rate:Any=3.0, retries:Any=4, timeout:Any=120.0, skip_empty:Any=False,
     dry_run:Any=False)->DataFrame:
     """Fill an SDS archive, and StationXML files in its folder `stations`, from an FDSN centre."""
+def explain_dvv(measurements:Any, environment:Any=None, *, terms:Any=None, earthquakes:Any=...,
+    trend:Any=False, period:Any=None, series:Any='network', stack:Any=None,
+    stack_align:Any=None)->Dataset:
+    """Fit dv/v as a sum of responses to the weather, healing after earthquakes, and a trend."""
 def export(dataset:Dataset, path:Any, *, format:Any=None, variables:Any=None, crs:Any=None,
     overwrite:Any=False)->Path:
     """Write a result as CSV, MSNoise's DTT files, SAC, miniSEED, GeoTIFF or NetCDF."""

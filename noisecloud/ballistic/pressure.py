@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from noisecloud.ballistic.flags import LoadFlag
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.omissions import Omission, advice
 from noisecloud.core.times import SECOND, iso
+from noisecloud.dsp.diffusion import step_response
 from noisecloud.dsp.smooth_residuals import whitening
 from noisecloud.layers.waves import Layers
 from noisecloud.tables.reading import TableColumns, read_table
@@ -152,7 +152,7 @@ class Diffusion:
 
     def pressure(self, depth: Array, diffusivity: float) -> Array:
         """Return (time, depth) in Pa, for depths in m and a diffusivity in m²/s."""
-        return self.rises @ special.erfc(depth / np.sqrt(4 * diffusivity * self.age[:, None]))
+        return self.rises @ step_response(self.age[:, None], depth**2 / (4 * diffusivity))
 
     def trials(self, depth: Array) -> Array:
         """Return diffusivities from one that barely enters the cells to one that fills them."""

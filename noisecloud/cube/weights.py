@@ -21,7 +21,9 @@ Method = Literal["linear", "phase-weighted", "robust"]
 ROBUST_ROUNDS = 10
 
 
-def in_period(time: Times, period: tuple[dt.date, dt.date] | None, key: str) -> NDArray[np.bool_]:
+def in_period(
+    time: Times, period: tuple[dt.date, dt.date] | None, key: str, of: str = "correlations"
+) -> NDArray[np.bool_]:
     """Mark the steps that start in `period`; all of them for None.
 
     A last day is included. A last instant is where the period ends, so the step that starts then
@@ -35,7 +37,7 @@ def in_period(time: Times, period: tuple[dt.date, dt.date] | None, key: str) -> 
     if not inside.any():
         raise InputError(
             f"{key} = [{first.isoformat()}, {last.isoformat()}] holds no step of the "
-            f"correlations, which run from {iso(time[0])} to {iso(time[-1])}. "
+            f"{of}, which run from {iso(time[0])} to {iso(time[-1])}. "
             "Choose a period with data."
         )
     return inside
@@ -74,16 +76,22 @@ def moving_kernel(
     kernel = between(time, time - before, time + after)
     if length is None:
         return kernel
-    span = min(round(length * SECOND), 2**61)
     age = np.repeat(time, np.diff(kernel.indptr)) - time[kernel.indices]
-    if hann:
-        step = min(step or np.diff(time).min(initial=span), span)
-        middle = 0 if centred else (span - step) / 2
-        kernel.data = np.cos(np.pi * (age - middle) / span) ** 2
-    if centred:
-        kernel.data[2 * np.abs(age) == span] = 0 if hann else 0.5
+    step = step or (int(np.diff(time).min(initial=2**61)) if hann else 0)
+    kernel.data = stack_weights(age, length, step, centred=centred, hann=hann)
     kernel.eliminate_zeros()
     return kernel
+
+
+def stack_weights(age: Times, length: float, step: int, *, centred: bool, hann: bool) -> np.ndarray:
+    """Return the weights in a stack of `length` s of the steps that lie `age` ns before its own."""
+    span, weights = min(round(length * SECOND), 2**61), np.ones(age.size)
+    if hann:
+        middle = 0 if centred else (span - min(step, span)) / 2
+        weights = np.cos(np.pi * (age - middle) / span) ** 2
+    if centred:
+        weights[2 * np.abs(age) == span] = 0 if hann else 0.5
+    return weights
 
 
 def shares(kernel: sparse.csr_array, windows: Array) -> sparse.csr_array:

@@ -30,6 +30,8 @@ Array = NDArray[np.float64]
 _HEIGHTS = 10.0 ** np.arange(-1, 8.1, 0.5)
 _ORDERS = np.array([1.0, 2.0])
 _CORNERS = 12
+_BANDS = 100
+_SLOW = 80
 # A mixture of series that holds less than this share of every parameter's weight is left out.
 _NEGLIGIBLE = 1e-4
 
@@ -73,22 +75,45 @@ def _independent_mixtures(design: Array, residual: Array) -> Array:
     return np.linalg.eigh(seen.T @ seen)[1].T @ patterns
 
 
+def spread_of_sums(design: Array, residual: Array) -> Callable[[Array], Array]:
+    """Return what gives the standard deviation of weighted sums, (sum, time), of a fit's noise.
+
+    This serves a fit that was not whitened: its coefficients are such sums.
+    design: (parameter, time). residual: (time,). No datum is missing, and an offset was fitted.
+    """
+
+    def transform(series: Array) -> Array:
+        return fft.dct(series, norm="ortho")[..., 1:]
+
+    design, noise = transform(design), transform(residual)
+    design /= np.linalg.norm(design, axis=1, keepdims=True) + 1e-300
+    power = _noise_power(design, noise)
+    # The many fast terms would dictate the power of the few slow ones, which matter most here.
+    slow = max(_SLOW + len(design), noise.size // 32)
+    if noise.size > 1.5 * slow:
+        power[:slow] = _noise_power(design[:, :slow], noise[:slow])
+    return lambda weights: np.sqrt(transform(weights) ** 2 @ power)
+
+
 def _noise_power(design: Array, residual: Array) -> Array:
     """Return the expected power of the noise in each term of one series' cosine transform."""
     count = residual.size
     _, values, basis = np.linalg.svd(design, full_matrices=False)
     basis = basis[values > 1e-8 * values[0]]
     spare = count - len(basis)
-    costs, powers = [], []
-    for corner in np.geomspace(0.3, count / 2, _CORNERS):
-        shapes = (1 + (np.arange(1, count + 1) / corner) ** 2) ** -_ORDERS[:, None]
-        power = 1 + (_HEIGHTS[:, None, None] * shapes).reshape(-1, count)
-        weighted = basis / power[:, None]
-        normal = weighted @ basis.T
-        fitted = np.linalg.solve(normal, weighted @ residual[:, None])[..., 0] @ basis
-        left = np.sum((residual - fitted) ** 2 / power, axis=1) + 1e-300
-        costs.append(spare * np.log(left) + np.log(power).sum(1) + np.linalg.slogdet(normal)[1])
-        # The level of the noise is uncertain too, as in Student's distribution.
-        powers.append(power * left[:, None] / (spare - 2))
-    cost = np.concatenate(costs)
-    return np.average(np.concatenate(powers), axis=0, weights=np.exp((cost.min() - cost) / 2))
+    # The spectra are smooth, so neighbouring terms are summed in bands before any is tried.
+    edges = np.unique(np.geomspace(1, count + 1, _BANDS).round().astype(int)) - 1
+    both = np.vstack([basis, residual - basis @ residual @ basis])
+    products = np.array([part @ part.T for part in np.split(both, edges[1:-1], axis=1)])
+    widths, middles = np.diff(edges), (edges[1:] + edges[:-1] + 1) / 2
+    corners = np.geomspace(0.3, count / 2, _CORNERS)[:, None, None]
+    shapes = (1 + (middles / corners) ** 2) ** -_ORDERS[:, None]
+    power = 1 + np.multiply.outer(_HEIGHTS, shapes).reshape(-1, middles.size)
+    weighted = np.tensordot(1 / power, products, 1)
+    normal, right = weighted[:, :-1, :-1], weighted[:, :-1, -1:]
+    fitted = np.sum(right * np.linalg.solve(normal, right), axis=(1, 2))
+    left = np.maximum(weighted[:, -1, -1] - fitted, 1e-14 * weighted[:, -1, -1]) + 1e-300
+    cost = spare * np.log(left) + np.log(power) @ widths + np.linalg.slogdet(normal)[1]
+    # The level of the noise is uncertain too, as in Student's distribution.
+    power *= left[:, None] / (spare - 2)
+    return np.repeat(np.average(power, axis=0, weights=np.exp((cost.min() - cost) / 2)), widths)

@@ -1,5 +1,8 @@
 """Series of dv/v over time, from a result or from a table, as later analyses take them."""
 
+import contextlib
+import json
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +14,8 @@ from noisecloud.core.omissions import Omission, advice
 from noisecloud.core.plan import Call, Input, Labelled, Times
 from noisecloud.core.times import iso
 from noisecloud.cube.shape import TIME_ATTRS
+from noisecloud.cube.weights import in_period
+from noisecloud.dvv.settings import DvvSettings
 from noisecloud.tables.reading import read_table
 
 Array = NDArray[np.float64]
@@ -71,6 +76,16 @@ class MeasuredSeries:
         A value that is missing or flagged is NaN, and so is an error that is not known.
         """
         return _usable(tuple(self._data), *(one.values for one in self._data.compute().values()))
+
+
+def reference_steps_of(time: Times, attrs: Mapping[str, Any]) -> NDArray[np.bool_] | None:
+    """Mark the steps of the periods that a result names as its reference, if it holds them."""
+    given = attrs.get("reference", ())
+    with contextlib.suppress(ValueError, TypeError, InputError):
+        periods = json.loads(given) if isinstance(given, str) else [list(given)]
+        each = (DvvSettings.model_validate({"reference": one}).reference for one in periods)
+        return np.any([in_period(time, period, "") for period in each], axis=0)
+    return None
 
 
 def _usable(names: tuple, *arrays: NDArray) -> tuple[Array, Array, NDArray[np.bool_]]:

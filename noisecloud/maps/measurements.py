@@ -1,7 +1,5 @@
 """Results of `measure_dvv` as one table: a row for each pair and coda window, over time."""
 
-import contextlib
-import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,8 +11,7 @@ from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.plan import Call, Input, Job, Read, Times, runs
 from noisecloud.cube.traces import times_of
-from noisecloud.cube.weights import in_period
-from noisecloud.dvv.settings import DvvSettings
+from noisecloud.dvv.measured import reference_steps_of
 from noisecloud.maps.grid import Array
 from noisecloud.maps.network import MapNetwork
 from noisecloud.maps.settings import MapSettings
@@ -100,13 +97,9 @@ def _joined(reached: NDArray[np.bool_], parts: list[Array]) -> Array:
 
 
 def _in_reference(result: xr.Dataset) -> NDArray[np.bool_] | slice:
-    """Select the steps of the periods that a result names as its reference, if it holds them."""
-    given = result.attrs.get("reference", ())
-    with contextlib.suppress(ValueError, TypeError, InputError):
-        periods = json.loads(given) if isinstance(given, str) else [list(given)]
-        each = (DvvSettings.model_validate({"reference": one}).reference for one in periods)
-        return np.any([in_period(times_of(result), period, "") for period in each], axis=0)
-    return slice(None)
+    named = "reference" in result.attrs and result["time"].dtype.kind == "M"
+    steps = reference_steps_of(times_of(result), result.attrs) if named else None
+    return slice(None) if steps is None else steps
 
 
 def checked(measurements: Any) -> list[xr.Dataset]:

@@ -50,6 +50,7 @@ ANALYSES = {
     "clocks": Analysis("clocks", "ClockSettings", "solve_clocks"),
     "dispersion": Analysis("dispersion", "DispersionSettings", "measure_dispersion"),
     "dvv": Analysis("dvv", "DvvSettings", "measure_dvv", also=("clocks",)),
+    "explanations": Analysis("explanations", "ExplanationSettings", "explain_dvv", reads="dvv"),
     "maps": Analysis("maps", "MapSettings", "map_dvv", reads="dvv", many=True),
     "ballistic": Analysis("ballistic", "BallisticSettings", "monitor_ballistic", growing=("load",)),
     "sources": Analysis("sources", "SourceSettings", "invert_sources"),

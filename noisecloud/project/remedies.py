@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from noisecloud.core.flag_counts import usable_line
+from noisecloud.explanations import flags as explanations
 from noisecloud.sources.flags import ADVICE
 
 #: For each kind of analysis, by the flag's name.
@@ -18,6 +19,7 @@ REMEDIES = {
         "insensitive": "try later `lags` or a wider `band`",
         "halves_disagree": "measure each of the `sides`, and early and late `lags`, apart",
     },
+    "explanations": explanations.REMEDIES,
     "maps": {
         "unresolved": "narrow `extent` to the stations, or add pairs and coda windows",
         "poor_fit": "check `velocity`, `mean_free_path`, the positions and the pairs' dv/v",

@@ -37,6 +37,8 @@ UNITS = {
         ("Pa", 1.0, "pa"),
         ("Pa", 1e2, "hpa mbar"),
         ("Pa", 1e3, "kpa"),
+        ("degC", 1.0, "°c degc celsius c"),
+        ("degF", 1.0, "°f degf fahrenheit f"),
         ("1", 1e-2, "percent pct"),
     ]
     for spelling in spellings.split()

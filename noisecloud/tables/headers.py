@@ -23,6 +23,12 @@ def _readings(header: str) -> Iterator[tuple[str, str]]:
     yield key(header), ""
 
 
+def without_unit(header: str) -> str:
+    """Return a header as the name under which its column is read in SI units."""
+    name = next(_readings(header))[0]
+    return next(header[:n] for n in range(len(header) + 1) if key(header[:n]) == name)
+
+
 def match_header(header: Sequence[str], wanted: Aliases) -> dict[str, list[tuple[int, str]]]:
     """Return, for each name, the position and unit of the columns that bear its best alias."""
     columns: dict[str, dict[int, str]] = {}

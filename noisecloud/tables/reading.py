@@ -78,7 +78,7 @@ def read_table(
 
     what: the table's role, for messages, such as "model".
     numbers: give float64, NaN for an empty cell. A unit in the header or the cells, such as
-        "Vp (km/s)" or "depth_km", is converted to SI.
+        "Vp (km/s)" or "depth_km", is converted to SI, and °F to °C.
     texts: give str objects, "" for an empty cell.
     dates: give datetime64[ns] in UTC, NaT for an empty cell.
     required: the columns that must exist. The result lacks the others if the table does.
@@ -160,6 +160,8 @@ def convert(
                 table[name], unit = to_degrees(column, marks, stated, where, name)
             else:
                 table[name], unit = to_numbers(column, marks, stated, where)
+            if unit == "degF":
+                table[name], unit = (table[name] - 32) / 1.8, "degC"
             if unit and expected and unit != expected and column:
                 raise InputError(f"{where(0)}: cannot use the unit {unit!r}. Give {expected}.")
             table.units |= {name: unit} if unit else {}

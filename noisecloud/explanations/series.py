@@ -1,0 +1,93 @@
+"""One series, from its values to the variables of the result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from noisecloud.cube.flags import raised
+from noisecloud.dvv.measured import Array
+from noisecloud.explanations.fitting import OUTLIER, SeriesFit, between_trials
+from noisecloud.explanations.flags import ResidualFlag, TermFlag
+from noisecloud.explanations.responses import Term
+from noisecloud.explanations.uncertainty import term_errors
+
+#: A fit needs so many more values than it has parameters.
+_SPARE = 8
+
+
+class SeriesExplainer:
+    """Fits `terms` at the steps `fitted`, and evaluates them at all steps."""
+
+    def __init__(self, terms: Sequence[Term], fitted: slice) -> None:
+        self.terms, self.fitted = terms, fitted
+        self.shapes = [np.ascontiguousarray(term.shapes[:, fitted]) for term in terms]
+        self.squares = [one**2 for one in self.shapes]
+        self.absent = np.zeros(terms[0].shapes.shape[1], bool)
+        for term in terms:
+            self.absent |= False if term.absent is None else term.absent
+
+    def explain(self, dvv: Array, error: Array, flagged: NDArray[np.bool_]) -> dict[str, Any]:
+        """Return the variables of one series, of which `MeasuredSeries.load` gives the arguments."""
+        count, held = len(self.terms), (np.isfinite(dvv) & ~self.absent)[self.fitted]
+        names = ("coefficient", "coefficient_error", "time_constant", "time_constant_error")
+        found: dict[str, Any] = {name: np.full(count, np.nan) for name in names}
+        found |= {"dvv": dvv, "dvv_error": error, "flagged_count": flagged.sum()}
+        found |= {"offset": np.nan, "variance_explained": np.nan, "outlier_count": 0}
+        found |= {"flag": np.full(count, TermFlag.NO_DATA), "fit_count": held.sum()}
+        found |= {"contribution": np.full((count, dvv.size), np.nan)}
+        found["residual_flag"] = raised(ResidualFlag.DVV_FLAGGED, flagged)
+        if held.sum() >= _SPARE + sum(min(len(one), 2) for one in self.shapes):
+            self._fill(found, np.where(held, dvv[self.fitted], 0), error[self.fitted], held)
+        found["predicted"] = found["offset"] + found["contribution"].sum(axis=0)
+        found["residual"] = dvv - found["predicted"]
+        unexplained = np.isnan(found["residual"]) & (found["residual_flag"] == 0)
+        found["residual_flag"] |= raised(ResidualFlag.NO_DATA, unexplained)
+        return found
+
+    def _fill(self, found: dict[str, Any], data: Array, error: Array, held: NDArray) -> None:
+        # A step that is its own reference has no error, and must not take all the weight.
+        usual = np.median(error[held & (error > 0)]) if (held & (error > 0)).any() else 1.0
+        precision = held * usual / np.fmax(error, usual)
+        used = [
+            n for n, one in enumerate(self.shapes) if np.ptp(one[[0, -1]][:, held], axis=1).any()
+        ]
+        doubts = [self.terms[n].doubt for n in used]
+        fit = SeriesFit(
+            [self.shapes[n] for n in used],
+            [None if one is None else one[:, self.fitted] for one in doubts],
+            data,
+            precision,
+        )
+        fit.run([self.squares[n] for n in used])
+        errors = term_errors(fit)
+        found["flag"][:], found["contribution"][:] = TermFlag.CONSTANT, 0
+        found["flag"][used], found["coefficient_error"][used] = errors.flag, errors.coefficient
+        found["coefficient"][used], found["offset"] = fit.coefficients[:-1], fit.coefficients[-1]
+        for n, place, spread in zip(used, fit.places, errors.place, strict=True):
+            term, factor = self.terms[n], found["coefficient"][n]
+            found["time_constant"][n], found["time_constant_error"][n] = _time(term, place, spread)
+            found["contribution"][n] = factor * between_trials(term.shapes, place)
+            if term.doubt is not None:
+                doubt = between_trials(term.doubt, place)
+                lacking, guessed = term.absent & (doubt > 0), abs(factor) * doubt > fit.scatter
+                found["contribution"][n, lacking] = np.nan
+                found["residual_flag"] |= raised(ResidualFlag.NO_ENVIRONMENT, lacking)
+                found["residual_flag"] |= raised(ResidualFlag.PAST_ASSUMED, guessed & ~lacking)
+        if np.ptp(data[held]):
+            found["variance_explained"] = 1 - fit.residual[held].var() / data[held].var()
+        found["outlier_count"] = np.sum(abs(fit.residual) * precision > OUTLIER * fit.scatter)
+
+
+def _time(term: Term, place: float, error: float) -> tuple[float, float]:
+    """Return a place among a term's trials, and its error, in s."""
+    if term.trials.size == 1:
+        return np.nan, np.nan
+    if term.logarithmic:
+        pace = np.log(term.trials[1] / term.trials[0])
+        value = term.trials[0] * np.exp(pace * place)
+        return value, value * pace * error
+    ends = np.clip([place, place - error, place + error], 0, term.trials.size - 1)
+    value, *around = np.interp(ends, range(term.trials.size), term.trials)
+    return value, max(abs(around - value))

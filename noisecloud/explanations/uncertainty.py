@@ -1,0 +1,76 @@
+"""Errors and flags of the terms, for residuals that are smooth in time."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from noisecloud.cube.flags import raised
+from noisecloud.dsp.smooth_residuals import spread_of_sums
+from noisecloud.dvv.measured import Array
+from noisecloud.explanations.fitting import HUBER, SeriesFit, between_trials, solver
+from noisecloud.explanations.flags import TermFlag
+
+#: Time constants that fit worse by so many standard deviations count as ruled out.
+_RULED_OUT = 3.3
+#: How far from the best one others are tried, in trials.
+_AWAY = 2.0 ** np.arange(-1, 9)
+
+
+class TermErrors(NamedTuple):
+    """For each term: the error of its coefficient and of its place among the trials, its flag."""
+
+    coefficient: Array
+    place: Array
+    flag: NDArray[np.int16]
+
+
+def term_errors(fit: SeriesFit) -> TermErrors:
+    """Return one standard deviation of everything that was fitted.
+
+    With fixed time constants, a coefficient is a weighted sum of the data. Each time constant
+    then adds what the coefficients change by among those of its trials that fit about as well.
+    """
+    design, root = fit.design(), np.sqrt(fit.trust)
+    limit, scaled = HUBER * fit.scatter, fit.residual * root
+    # Huber's estimate scatters as least squares would on this noise.
+    noise = np.clip(scaled, -limit, limit) / max(np.mean(abs(scaled[fit.held]) <= limit), 0.5)
+    solve = solver(design, fit.trust)
+    sums = (solve / np.where(fit.held, root, np.inf))[:-1, fit.held]
+    spread = spread_of_sums((design * root)[:, fit.held], noise[fit.held])
+    variance, count = spread(sums) ** 2, len(fit.shapes)
+    places, flag = np.full(count, np.nan), np.zeros(count, np.int16)
+    inflation = np.empty(count)
+    cleaned = fit.coefficients @ design + noise / np.where(fit.held, root, np.inf)
+    for term, (shapes, best) in enumerate(zip(fit.shapes, fit.places, strict=True)):
+        others, last = fit.beside(term), len(shapes) - 1
+        away = np.unique(np.clip(best + np.r_[-_AWAY, _AWAY], 0, last))
+        away = away[abs(away - best) > 0.1]
+        rows = np.array([cleaned, *(between_trials(shapes, at) for at in (best, *away))])
+        shares = rows @ solver(others, fit.trust).T
+        own = (rows - shares @ others) * root
+        size = np.sum(own[1:] ** 2, axis=1) + 1e-300
+        centred = rows[1] - np.average(rows[1], weights=fit.trust)
+        inflation[term] = centred**2 @ fit.trust / size[0]
+        if not last:
+            continue
+        factors = own[1:] @ own[0] / size
+        coefficients = shares[0, : count - 1] - factors[:, None] * shares[1:, : count - 1]
+        coefficients = np.insert(coefficients, term, factors, axis=1)
+        models = factors[:, None] * own[1:]
+        worse = np.maximum(factors[0] ** 2 * size[0] - factors[1:] ** 2 * size[1:], 0)
+        sigmas = worse / (spread((models[1:] - models[0])[:, fit.held]) + 1e-300)
+        near = (sigmas < _RULED_OUT) | (abs(away - best) < 0.6)
+        steps = np.maximum(sigmas[near], 1)
+        places[term] = np.max(abs(away[near] - best) / steps)
+        moves = (coefficients[1:][near] - coefficients[0]) / steps[:, None]
+        variance += np.max(moves**2, axis=0)
+        at_bound = min(best, last - best) < 0.5
+        flag[term] = raised(TermFlag.AT_BOUND, at_bound)
+        flag[term] |= raised(TermFlag.UNRESOLVED, not at_bound and sigmas[[0, -1]].min() < 1)
+    error = np.where(inflation > 1e8, np.inf, np.sqrt(variance))
+    size = abs(fit.coefficients[:-1])
+    # Much that is shared does no harm where the rest still fixes the coefficient well.
+    alike = (inflation > 100) | ((inflation > 10) & (size < 10 * error))
+    flag |= raised(TermFlag.COLLINEAR, alike) | raised(TermFlag.NOT_NEEDED, ~(size > 2 * error))
+    return TermErrors(error, places, flag)
