@@ -30,7 +30,7 @@ Array = NDArray[np.float64]
 _HEIGHTS = 10.0 ** np.arange(-1, 8.1, 0.5)
 _ORDERS = np.array([1.0, 2.0])
 _CORNERS = 12
-_BANDS = 100
+_BANDS = 60
 _SLOW = 80
 # A mixture of series that holds less than this share of every parameter's weight is left out.
 _NEGLIGIBLE = 1e-4
@@ -81,9 +81,12 @@ def spread_of_sums(design: Array, residual: Array) -> Callable[[Array], Array]:
     This serves a fit that was not whitened: its coefficients are such sums.
     design: (parameter, time). residual: (time,). No datum is missing, and an offset was fitted.
     """
+    # A few steps come twice, with half their weight, so that the transform has a fast length.
+    steps = np.linspace(0, residual.size - 1, fft.next_fast_len(residual.size)).round().astype(int)
+    repeats = np.bincount(steps)
 
     def transform(series: Array) -> Array:
-        return fft.dct(series, norm="ortho")[..., 1:]
+        return fft.dct(series.take(steps, axis=-1), norm="ortho")[..., 1:]
 
     design, noise = transform(design), transform(residual)
     design /= np.linalg.norm(design, axis=1, keepdims=True) + 1e-300
@@ -92,7 +95,7 @@ def spread_of_sums(design: Array, residual: Array) -> Callable[[Array], Array]:
     slow = max(_SLOW + len(design), noise.size // 32)
     if noise.size > 1.5 * slow:
         power[:slow] = _noise_power(design[:, :slow], noise[:slow])
-    return lambda weights: np.sqrt(transform(weights) ** 2 @ power)
+    return lambda weights: np.sqrt(transform(weights / repeats) ** 2 @ power)
 
 
 def _noise_power(design: Array, residual: Array) -> Array:
@@ -110,10 +113,11 @@ def _noise_power(design: Array, residual: Array) -> Array:
     shapes = (1 + (middles / corners) ** 2) ** -_ORDERS[:, None]
     power = 1 + np.multiply.outer(_HEIGHTS, shapes).reshape(-1, middles.size)
     weighted = np.tensordot(1 / power, products, 1)
-    normal, right = weighted[:, :-1, :-1], weighted[:, :-1, -1:]
-    fitted = np.sum(right * np.linalg.solve(normal, right), axis=(1, 2))
-    left = np.maximum(weighted[:, -1, -1] - fitted, 1e-14 * weighted[:, -1, -1]) + 1e-300
-    cost = spare * np.log(left) + np.log(power) @ widths + np.linalg.slogdet(normal)[1]
+    weighted[:, -1, -1] += 1e-9 * weighted[:, -1, -1] + 1e-300
+    # The last pivot is the misfit, and the others give the determinant of the normal equations.
+    pivots = np.diagonal(np.linalg.cholesky(weighted), axis1=1, axis2=2) ** 2
+    left = pivots[:, -1]
+    cost = spare * np.log(left) + np.log(power) @ widths + np.log(pivots[:, :-1]).sum(axis=1)
     # The level of the noise is uncertain too, as in Student's distribution.
     power *= left[:, None] / (spare - 2)
     return np.repeat(np.average(power, axis=0, weights=np.exp((cost.min() - cost) / 2)), widths)

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from noisecloud.dvv.measured import Array
 
 #: Huber's (1964) limit in standard deviations, beyond which a residual loses weight.
 HUBER = 2.0
-#: Beyond so many it soon loses all, once the fit has found its way.
+#: Beyond so many it soon loses all.
 OUTLIER = 5
 _ROUNDS = 12
 #: A value that rests on guesses may be off by so many of their standard deviations.
@@ -28,13 +29,11 @@ def between_trials(table: Array, place: float) -> Array:
     return table[below] + (place - below) * (table[min(below + 1, len(table) - 1)] - table[below])
 
 
-def solver(design: Array, weight: Array) -> Array:
-    """Return (parameter, time), which takes data to their weighted least-squares coefficients."""
-    weighted = design * weight
-    normal = weighted @ design.T
+def inverse(normal: Array) -> Array:
+    """Invert normal equations. Terms that are the same get equal shares."""
     size = np.sqrt(np.diag(normal)) + 1e-150
-    scaled = normal / np.outer(size, size) + _RIDGE * np.eye(len(size))
-    return (np.linalg.inv(scaled) / np.outer(size, size)) @ weighted
+    sizes = np.outer(size, size)
+    return np.linalg.inv(normal / sizes + _RIDGE * np.eye(size.size)) / sizes
 
 
 @dataclass
@@ -57,23 +56,31 @@ class SeriesFit:
         self.places = np.array([len(one) // 2 for one in self.shapes], float)
         self.coefficients = np.zeros(len(self.shapes) + 1)
         self.coefficients[-1] = np.median(self.data[self.held])
-        self._reweigh(self.design())
+        #: (parameter, time): the terms at their time constants, and the offset.
+        self.design = np.ones((self.coefficients.size, self.data.size))
+        self._slopes: dict[int, Array] = {}
+        self._doubts: dict[int, Array] = {}
+        for term, place in enumerate(self.places):
+            self._move(term, place)
+        values, self._spikes = self.data[self.held], np.zeros(self.data.size)
+        self._spikes[self.held] = abs(values - ndimage.median_filter(values, 7, mode="mirror"))
+        self._reweigh(early=True)
 
-    def design(self) -> Array:
-        """Return (parameter, time): the terms at their time constants, and the offset."""
-        rows = map(between_trials, self.shapes, self.places)
-        return np.array([*rows, np.ones(self.data.size)])
+    def _move(self, term: int, place: float) -> None:
+        shapes, doubt, last = self.shapes[term], self.doubts[term], len(self.shapes[term]) - 1
+        self.places[term], self.design[term] = place, between_trials(shapes, place)
+        if doubt is not None:
+            self._doubts[term] = (_MISTRUST * between_trials(doubt, place) * self.precision) ** 2
+        self._slopes.pop(term, None)
+        if 0 < place < last:
+            # Over several trials, so that a change of delay is one of the seasons' phase.
+            later, earlier = min(place + last / 20, last), max(place - last / 20, 0)
+            self._slopes[term] = between_trials(shapes, later) - between_trials(shapes, earlier)
 
     def beside(self, term: int) -> Array:
         """Return what can stand in for a term: the others, and changes of their time constants."""
-        rows = list(np.delete(self.design(), term, axis=0))
-        for other, (shapes, place) in enumerate(zip(self.shapes, self.places, strict=True)):
-            last = len(shapes) - 1
-            if other != term and 0 < place < last:
-                # Over several trials, so that a change of delay is one of the seasons' phase.
-                ends = (min(place + last / 20, last), max(place - last / 20, 0))
-                rows.append(between_trials(shapes, ends[0]) - between_trials(shapes, ends[1]))
-        return np.array(rows)
+        rows = [row for other, row in enumerate(self.design) if other != term]
+        return np.array(rows + [row for other, row in self._slopes.items() if other != term])
 
     def run(self, squares: Sequence[Array]) -> None:
         """Search the time constants in turn until they settle. `squares` are `shapes` squared."""
@@ -81,41 +88,41 @@ class SeriesFit:
             before = self.places.copy()
             for term, shapes in enumerate(self.shapes):
                 if len(shapes) > 1:
-                    self.places[term] = self._search(term, squares[term])
-            design, scatter = self.design(), self.scatter
-            for _ in range(3):
-                self.coefficients = solver(design, self.weight) @ self.data
-                self._reweigh(design, rejects=number > 1)
+                    self._move(term, self._search(term, squares[term]))
+            scatter = self.scatter
+            for _ in range(2):
+                weighted = self.design * self.weight
+                self.coefficients = inverse(weighted @ self.design.T) @ (weighted @ self.data)
+                self._reweigh(early=number == 0)
             settled = abs(self.places - before).max(initial=0) < 0.05
-            if number > 1 and settled and self.scatter > 0.99 * scatter:
+            if number and settled and self.scatter > 0.98 * scatter:
                 break
 
     def _search(self, term: int, squares: Array) -> float:
         """Return the place among a term's trials that takes the most off the misfit."""
         others = self.beside(term)
-        solve, weighted = solver(others, self.weight), others * self.weight
-        left = self.data - solve @ self.data @ others
-        products = self.shapes[term] @ np.vstack([left * self.weight, weighted, solve]).T
-        size, shared = squares @ self.weight, np.prod(np.split(products[:, 1:], 2, axis=1), axis=0)
-        gain = products[:, 0] ** 2 / np.maximum(size - shared.sum(axis=1), 1e-9 * size + 1e-300)
+        weighted = others * self.weight
+        solve = inverse(weighted @ others.T)
+        left = self.data - solve @ (weighted @ self.data) @ others
+        products = np.vstack([left * self.weight, weighted]) @ self.shapes[term].T
+        size, shared = squares @ self.weight, np.sum(products[1:] * (solve @ products[1:]), axis=0)
+        gain = products[0] ** 2 / np.maximum(size - shared, 1e-9 * size + 1e-300)
         best = int(gain.argmax())
         if best in (0, gain.size - 1):
             return best
         low, top, high = gain[best - 1 : best + 2]
         return best + (high - low) / (2 * (2 * top - low - high) or np.inf)
 
-    def _reweigh(self, design: Array, rejects: bool = False) -> None:
-        self.residual = self.data - self.coefficients @ design
-        size = abs(self.residual * self.precision)
+    def _reweigh(self, *, early: bool) -> None:
+        """Weigh the residuals. An `early` fit may be far off, and then rejects only spikes."""
+        self.residual = self.data - self.coefficients @ self.design
+        size = abs(self.residual)
         floor = 1e-9 * abs(self.data).max() + 1e-100
-        self.scatter = max(1.4826 * float(np.median(size[self.held])), floor)
-        variance = np.ones(self.data.size)
-        for doubt, place, factor in zip(self.doubts, self.places, self.coefficients, strict=False):
-            if doubt is not None:
-                guess = _MISTRUST * factor * between_trials(doubt, place) * self.precision
-                variance += (guess / self.scatter) ** 2
+        self.scatter = max(1.4826 * float(np.median((size * self.precision)[self.held])), floor)
+        factors = (self.coefficients / self.scatter) ** 2
+        variance = 1 + sum(factors[term] * doubt for term, doubt in self._doubts.items())
         self.trust = self.precision**2 / np.minimum(variance, 1e4)
-        size = abs(self.residual) * np.sqrt(self.trust) / self.scatter
-        self.weight = self.trust * HUBER / np.maximum(size, HUBER)
-        if rejects:
-            self.weight *= (OUTLIER / np.maximum(size, OUTLIER)) ** 2
+        unit = np.sqrt(self.trust) / self.scatter
+        wild = unit * (np.minimum(size, self._spikes) if early else size)
+        self.weight = self.trust * HUBER / np.maximum(unit * size, HUBER)
+        self.weight *= (OUTLIER / np.maximum(wild, OUTLIER)) ** 2

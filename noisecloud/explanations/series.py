@@ -29,7 +29,7 @@ class SeriesExplainer:
             self.absent |= False if term.absent is None else term.absent
 
     def explain(self, dvv: Array, error: Array, flagged: NDArray[np.bool_]) -> dict[str, Any]:
-        """Return the variables of one series, of which `MeasuredSeries.load` gives the arguments."""
+        """Return the variables of one series, from its rows of `MeasuredSeries.load`."""
         count, held = len(self.terms), (np.isfinite(dvv) & ~self.absent)[self.fitted]
         names = ("coefficient", "coefficient_error", "time_constant", "time_constant_error")
         found: dict[str, Any] = {name: np.full(count, np.nan) for name in names}

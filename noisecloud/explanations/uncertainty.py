@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from noisecloud.cube.flags import raised
 from noisecloud.dsp.smooth_residuals import spread_of_sums
 from noisecloud.dvv.measured import Array
-from noisecloud.explanations.fitting import HUBER, SeriesFit, between_trials, solver
+from noisecloud.explanations.fitting import HUBER, SeriesFit, between_trials, inverse
 from noisecloud.explanations.flags import TermFlag
 
 #: Time constants that fit worse by so many standard deviations count as ruled out.
@@ -31,13 +31,12 @@ def term_errors(fit: SeriesFit) -> TermErrors:
     With fixed time constants, a coefficient is a weighted sum of the data. Each time constant
     then adds what the coefficients change by among those of its trials that fit about as well.
     """
-    design, root = fit.design(), np.sqrt(fit.trust)
+    design, root = fit.design, np.sqrt(fit.trust)
     limit, scaled = HUBER * fit.scatter, fit.residual * root
     # Huber's estimate scatters as least squares would on this noise.
     noise = np.clip(scaled, -limit, limit) / max(np.mean(abs(scaled[fit.held]) <= limit), 0.5)
-    solve = solver(design, fit.trust)
-    sums = (solve / np.where(fit.held, root, np.inf))[:-1, fit.held]
-    spread = spread_of_sums((design * root)[:, fit.held], noise[fit.held])
+    scaled = (design * root)[:, fit.held]
+    spread, sums = spread_of_sums(scaled, noise[fit.held]), inverse(scaled @ scaled.T)[:-1] @ scaled
     variance, count = spread(sums) ** 2, len(fit.shapes)
     places, flag = np.full(count, np.nan), np.zeros(count, np.int16)
     inflation = np.empty(count)
@@ -47,9 +46,10 @@ def term_errors(fit: SeriesFit) -> TermErrors:
         away = np.unique(np.clip(best + np.r_[-_AWAY, _AWAY], 0, last))
         away = away[abs(away - best) > 0.1]
         rows = np.array([cleaned, *(between_trials(shapes, at) for at in (best, *away))])
-        shares = rows @ solver(others, fit.trust).T
+        weighted = others * fit.trust
+        shares = rows @ weighted.T @ inverse(weighted @ others.T)
         own = (rows - shares @ others) * root
-        size = np.sum(own[1:] ** 2, axis=1) + 1e-300
+        size = np.einsum("ij,ij->i", own[1:], own[1:]) + 1e-300
         centred = rows[1] - np.average(rows[1], weights=fit.trust)
         inflation[term] = centred**2 @ fit.trust / size[0]
         if not last:
@@ -57,9 +57,9 @@ def term_errors(fit: SeriesFit) -> TermErrors:
         factors = own[1:] @ own[0] / size
         coefficients = shares[0, : count - 1] - factors[:, None] * shares[1:, : count - 1]
         coefficients = np.insert(coefficients, term, factors, axis=1)
-        models = factors[:, None] * own[1:]
+        models = factors[:, None] * own[1:].compress(fit.held, axis=1)
         worse = np.maximum(factors[0] ** 2 * size[0] - factors[1:] ** 2 * size[1:], 0)
-        sigmas = worse / (spread((models[1:] - models[0])[:, fit.held]) + 1e-300)
+        sigmas = worse / (spread(models[1:] - models[0]) + 1e-300)
         near = (sigmas < _RULED_OUT) | (abs(away - best) < 0.6)
         steps = np.maximum(sigmas[near], 1)
         places[term] = np.max(abs(away[near] - best) / steps)

@@ -18,6 +18,7 @@ TABLES = {
     "clocks": f'trusted = ["XX.A"]\nband = [0.05, 0.3]\n{REFERENCE}',
     "dispersion": "band = [0.1, 0.25]",
     "dvv": f'band = [0.05, 0.3]\nlags = [5, 70]\nstack = "2D"\n{REFERENCE}',
+    "explanations": "trend = true",
     "maps": "velocity = 2000\nmean_free_path = 30000\nspacing = 15000\nmodel_std = 0.01",
     "ballistic": "modes = [{number = 0, band = [0.1, 0.25], group_velocity = [1500, 2600], "
     f"phase_velocity = 2000}}]\n{REFERENCE}",

@@ -20,6 +20,7 @@ OTHER = {
     "clocks": "max_shift = 6",
     "dispersion": "alpha = 12",
     "dvv": "max_dvv = 0.02\nkeep_similarity = true",
+    "explanations": "earthquakes = [2020-01-03]",
     "maps": "kernel_error = 0.1",
     "ballistic": 'stack = "2D"',
     "sources": "predicted = true",
@@ -31,7 +32,7 @@ def close(result, expected):
 
 
 def kinds_for(kind):
-    return ["dvv", "maps"] if kind == "maps" else [kind]
+    return ["dvv", kind] if ANALYSES[kind].reads == "dvv" else [kind]
 
 
 @pytest.fixture
@@ -54,7 +55,7 @@ def test_a_kill_at_any_change_leaves_the_old_result_or_the_new(tmp_path, kind, c
     old = project.open(kind)
     if change == "a new day":
         project.grow(7)
-        if kind == "maps":
+        if "dvv" in kinds[:-1]:
             project.run(only="dvv")
     else:
         Growing(project.folder, kinds, **{kind: OTHER[kind]})
