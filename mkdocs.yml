@@ -35,6 +35,7 @@ nav:
       - stacking.md
       - dvv.md
       - dvv-errors.md
+      - alarms.md
       - clocks.md
       - doublets.md
       - maps.md

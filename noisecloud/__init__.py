@@ -8,6 +8,7 @@ import lazy_loader as _lazy_loader
 # After a change, `python docs/reference.py` writes the stub that editors and type checkers read.
 _PUBLIC = {
     "_version": ["__version__"],
+    "alarms.detect": ["detect_changes"],
     "ballistic.monitor": ["monitor_ballistic"],
     "clocks.solve": ["solve_clocks"],
     "core.errors": ["InputError", "NoisecloudError"],
@@ -25,6 +26,7 @@ _PUBLIC = {
     "fdsn.download": ["download"],
     "maps.forward": ["checkerboard_test", "coda_kernel", "predict_dvv"],
     "maps.mapping": ["map_dvv"],
+    "project.alarms": ["list_alarms"],
     "project.ingest": ["ingest"],
     "project.report": ["write_report"],
     "project.run": ["run"],

@@ -9,6 +9,7 @@ from pathlib import Path
 from .core.errors import InputError as InputError
 from .core.errors import NoisecloudError as NoisecloudError
 from ._version import __version__ as __version__
+from .project.alarms import list_alarms as list_alarms
 from .cube.making import make_cube as make_cube
 from .store.reading import open_dataset as open_dataset
 from . import plot as plot
@@ -34,6 +35,9 @@ def correlate(waveforms:Dataset, *, band:Any=None, window:Any=None, overlap:Any=
     water_level:Any=0.01, joint:Any=None, min_distance:Any=None, max_distance:Any=None,
     pair_list:Any=None, between:Any=None, preprocess:Any=None)->Dataset:
     """Correlate waveforms into a lazy cube."""
+def detect_changes(measurements:Any, *, baseline:Any=None, false_alarms:Any=1.0,
+    series:Any='network')->Dataset:
+    """Raise an alarm where dv/v leaves the level of its baseline, by a cumulative sum (Page 1954)."""
 def download(archive:Any, *, centre:Any, start:Any, end:Any, network:Any=..., station:Any=...,
     location:Any=..., channel:Any=None, region:Any=None, around:Any=None, connections:Any=1,
     request_rate:Any=3.0, retries:Any=4, timeout:Any=120.0, skip_empty:Any=False,

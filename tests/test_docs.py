@@ -42,7 +42,7 @@ def test_the_examples_use_only_keys_that_exist(path):
     for language, text in blocks(path):
         content = tomllib.loads(text) if language == "toml" else {}
         for kind, function in (functions | {"correlations": "correlate"}).items():
-            keys = {*getattr(nc, function).settings.model_fields, "correlations", "dvv"}
+            keys = {*getattr(nc, function).settings.model_fields, "correlations", *ANALYSES}
             for table in content.get(kind, {}).values():
                 assert set(table) <= keys
 

@@ -39,6 +39,7 @@ for _command in (
     init.init,
     project.run,
     project.status,
+    project.alarms,
     project.verify,
     project.report,
     download.download,

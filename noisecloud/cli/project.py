@@ -1,4 +1,4 @@
-"""The commands that work on a project: run, status, verify and report."""
+"""The commands that work on a project: run, status, verify, report and alarms."""
 
 import json
 from pathlib import Path
@@ -97,3 +97,23 @@ def report(project: ProjectPath = Path()) -> None:
     from noisecloud.project.report import write_report
 
     write_report(project)
+
+
+def alarms(
+    project: ProjectPath = Path(),
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")] = False,
+    since: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Leave out what ended before this time.")
+    ] = None,
+    late: Annotated[
+        str | None,
+        typer.Option(metavar="DURATION", help="How long data may be missing, such as 6h."),
+    ] = None,
+) -> None:
+    """List the episodes of change, and data that have stopped. Exit with 3 if any is open."""
+    from noisecloud.project.alarms import describe, list_alarms
+
+    found = list_alarms(project, since=since, late=late)
+    typer.echo(json.dumps(found, indent=1) if as_json else console.printable(describe(found)))
+    if found["open"]:
+        raise typer.Exit(3)

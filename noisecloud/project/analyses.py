@@ -22,6 +22,7 @@ class Analysis:
 
     settings: the name of the class. function: that of the public function, for the reference.
     reads: the kind of group that is the stage's input, and the key that names it.
+    rather: a kind that it reads in place of that, unless its table names one of `reads`.
     many: whether that key lists several groups.
     also: settings that name a table of another kind, whose result stands in for the name.
     growing: settings that name a file which may change without making any job stale, since only
@@ -35,6 +36,7 @@ class Analysis:
     many: bool = False
     also: tuple[str, ...] = ()
     growing: tuple[str, ...] = ()
+    rather: str = ""
 
     def model(self) -> type[Settings]:
         """Return the class of its settings."""
@@ -54,6 +56,7 @@ ANALYSES = {
     "maps": Analysis("maps", "MapSettings", "map_dvv", reads="dvv", many=True),
     "ballistic": Analysis("ballistic", "BallisticSettings", "monitor_ballistic", growing=("load",)),
     "sources": Analysis("sources", "SourceSettings", "invert_sources"),
+    "alarms": Analysis("alarms", "AlarmSettings", "detect_changes", "dvv", rather="explanations"),
 }
 
 

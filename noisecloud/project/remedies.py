@@ -35,6 +35,12 @@ REMEDIES = {
         "second_arrival": "narrow `velocity_range` to the slower arrival",
     },
     "sources": {bit.name.lower(): advice for bit, advice in ADVICE.items()},
+    "alarms": {
+        "no_baseline": "choose a `baseline` in which those series have data",
+        "short_baseline": "choose a longer `baseline`, or explain the slow changes first",
+        "restless_baseline": "choose a quieter `baseline`",
+        "denser_than_baseline": "choose a `baseline` with the steps that the data have now",
+    },
     "clocks": {
         "no_reference": "choose a `reference` in which those pairs have data",
         "search_edge": "raise `max_shift`",

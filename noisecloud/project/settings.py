@@ -190,7 +190,12 @@ class _SettingsReader:
 
     def analysis(self, group: str, values: dict[str, Any], content: dict[str, Any]) -> None:
         analysis = ANALYSES[group.partition("/")[0]]
-        kind = analysis.reads
+        kind, rather = analysis.reads, analysis.rather
+        if rather and rather in values and kind in values:
+            self.complain(group, f"it has both {kind} and {rather}. Keep one.")
+            del values[rather]
+        if rather and kind not in values and (rather in values or rather in content):
+            kind = rather
         settings, names = self.wired(analysis.model(), group, values, kind, analysis.many)
         if names is None:
             tables = content.get(kind)

@@ -15,6 +15,7 @@ import noisecloud as nc
 PLACES = {"A": 0j, "B": 21e3 + 4e3j, "C": 47e3 - 9e3j, "D": 12e3 + 38e3j, "E": 62e3 + 30e3j}
 REFERENCE = "reference = [2020-01-01, 2020-01-04]"
 TABLES = {
+    "alarms": "baseline = [2020-01-01, 2020-01-12]",
     "clocks": f'trusted = ["XX.A"]\nband = [0.05, 0.3]\n{REFERENCE}',
     "dispersion": "band = [0.1, 0.25]",
     "dvv": f'band = [0.05, 0.3]\nlags = [5, 70]\nstack = "2D"\n{REFERENCE}',

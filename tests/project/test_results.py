@@ -17,6 +17,7 @@ from tests.project.sites import Site
 #: NOISECLOUD_TEST_STRIDE=1 looks after every change, which takes minutes.
 STRIDE = int(os.environ.get("NOISECLOUD_TEST_STRIDE", 5))
 OTHER = {
+    "alarms": "false_alarms = 5",
     "clocks": "max_shift = 6",
     "dispersion": "alpha = 12",
     "dvv": "max_dvv = 0.02\nkeep_similarity = true",
@@ -51,11 +52,12 @@ def day_numbers(jobs):
 @pytest.mark.parametrize("kind", ANALYSES)
 def test_a_kill_at_any_change_leaves_the_old_result_or_the_new(tmp_path, kind, change):
     kinds = kinds_for(kind)
-    project = Growing(tmp_path / "project", kinds).grow(6).run()
+    days = 12 if kind == "alarms" else 6
+    project = Growing(tmp_path / "project", kinds).grow(days).run()
     old = project.open(kind)
     if change == "a new day":
-        project.grow(7)
-        if "dvv" in kinds[:-1]:
+        project.grow(days + 1)
+        if kinds[0] != kind:
             project.run(only="dvv")
     else:
         Growing(project.folder, kinds, **{kind: OTHER[kind]})

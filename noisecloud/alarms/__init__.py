@@ -1,0 +1,1 @@
+"""Alarms: lasting changes of dv/v, found as the data arrive."""
