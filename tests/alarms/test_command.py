@@ -30,6 +30,7 @@ def project(folder, *, drop=(), age=0, alarms="", leaves=DAYS, sensor=None):
             traces[DROP:] = [np.interp(cube.lag * 0.996, cube.lag, one) for one in traces[DROP:]]
         if "XX.E" in pair:
             traces[leaves:] = np.nan
+    cube["windows"] = cube.windows * cube.ccf.notnull().all("lag")
     if sensor is not None:
         changes = {"XX.B": {"Z": [[str(time[sensor].date()), [0.02, 0.02]]]}}
         cube.attrs["sensor_changes"] = json.dumps({"frequency": [0, 1], "stations": changes})
