@@ -13,6 +13,9 @@ import numpy as np
 from peers.harness import measure
 
 import noisecloud
+from noisecloud.kernels.build import build
+
+build()  # pip has done so, unless this is a bare checkout.
 
 PEERS = Path(__file__).resolve().parent / "peers"
 JOB = json.loads((PEERS / "workloads.json").read_text())["benchmark"]

@@ -9,6 +9,11 @@ ARG EXTRAS="depth exchange kubernetes"
 # A read-only root cannot cache bytecode, so it is compiled here.
 ENV UV_COMPILE_BYTECODE=1 UV_NO_CACHE=1 UV_PYTHON_DOWNLOADS=never \
     UV_PROJECT_ENVIRONMENT=/opt/noisecloud PATH="/opt/uv/bin:${PATH}"
+# A compiler for the optional kernels. It stays out of the final image.
+# hadolint ignore=DL3008
+RUN if command -v apt-get; then apt-get update \
+    && apt-get install -y --no-install-recommends gcc libc6-dev \
+    && rm -rf /var/lib/apt/lists/*; fi
 RUN python3 -m venv /opt/noisecloud --without-pip \
     && python3 -m venv /opt/uv \
     && /opt/uv/bin/pip install --no-cache-dir uv==0.13.15
@@ -17,7 +22,7 @@ WORKDIR /source
 COPY pyproject.toml uv.lock ./
 RUN set --; for extra in ${EXTRAS}; do set -- "$@" --extra "${extra}"; done \
     && uv sync --frozen --no-dev --no-install-project "$@"
-COPY README.md LICENSE ./
+COPY README.md LICENSE hatch_build.py ./
 COPY noisecloud noisecloud
 RUN uv sync --locked --no-dev --no-editable --inexact
 

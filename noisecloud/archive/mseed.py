@@ -9,6 +9,7 @@ import numpy as np
 from noisecloud.archive import libmseed
 from noisecloud.archive.mseed_headers import STEIM1, SWAP_PAYLOAD, Headers
 from noisecloud.archive.records import BAD_TIMES, FileRecords, RecordTable, Samples, plausible
+from noisecloud.kernels import kernel
 
 TEXT, STEIM2 = 0, 11
 _INTEGERS, _FLOATS = (1, 3, STEIM1, STEIM2, 16, 30, 32), (4, 12, 13, 14)
@@ -23,12 +24,11 @@ _START = re.compile(rb"[\d \x00]{6}[DRQM][ \x00]|\d{6}V[ *]0|MS\x03")
 
 def is_mseed(head: memoryview) -> bool:
     """Whether a file that starts with `head` is miniSEED or SEED, even with a damaged start."""
-    if _START.match(head) and len(head) < 128:
+    starts = _START.match(head)
+    if starts and (len(head) < 128 or head[6:7] == b"V" or head[8:20] != bytes(12)):
         return True
     found = Headers(head)
-    if _START.match(head):
-        return bool(len(found.table) or found.cut or head[6:7] == b"V" or head[8:20] != bytes(12))
-    return len(found.table) > 1
+    return bool(len(found.table) or found.cut) if starts else len(found.table) > 1
 
 
 def read_mseed(buffer: memoryview) -> FileRecords:
@@ -72,6 +72,16 @@ def _fail_check(raw: Samples, rows: RecordTable, last: Samples) -> Samples:
     return failed & (failed.mean() < 0.9 or len(rows) < 3) & (stated != 0)
 
 
+def _unpack_steim(raw: Samples, rows: RecordTable, out: Samples) -> bool:
+    """Decode sound, big-endian Steim records of one kind; False leaves the rest to libmseed."""
+    steim, encoding = kernel("steim"), int(rows["encoding"][0])
+    if not steim or encoding not in (STEIM1, STEIM2) or not (rows["swap"] & SWAP_PAYLOAD).all():
+        return False
+    start, version = rows["offset"], 1 if encoding == STEIM1 else 2
+    frames = np.stack([start + rows["data"], start + rows["length"], rows["count"]], axis=1)
+    return steim(raw, raw.size, frames, len(rows), version, out, out.size) == out.size
+
+
 def _decode(buffer: memoryview, rows: RecordTable) -> tuple[Samples, int]:
     raw, unpack = np.frombuffer(buffer, np.uint8), libmseed.reader_class()(buffer).unpack
     edges = np.concatenate([[0], np.cumsum(rows["count"])])
@@ -79,7 +89,7 @@ def _decode(buffer: memoryview, rows: RecordTable) -> tuple[Samples, int]:
     parts, damaged = [], np.zeros(len(rows), bool)
     for first, end in itertools.pairwise([0, *changes, len(rows)]):
         out = np.empty(edges[end] - edges[first], _TYPES[int(rows["encoding"][first])])
-        if not unpack(rows[first:end], out):
+        if not (_unpack_steim(raw, rows[first:end], out) or unpack(rows[first:end], out)):
             for row in range(first, end):
                 own = out[edges[row] - edges[first] : edges[row + 1] - edges[first]]
                 damaged[row] = not unpack(rows[row : row + 1], own)

@@ -39,6 +39,7 @@ _FIXED = np.dtype(
         ("blockette", ">u2"),
     ]
 )
+_IS_QUALITY = np.array([code in b"DRQM" for code in range(256)])
 _MOST_BLOCKETTES = 4
 _ONE_BY_ONE = 128
 
@@ -162,7 +163,7 @@ def _parse_version_2(heads: Any, length: int) -> tuple[RecordTable, Any]:
         fixed[name].astype(np.int64) for name in ("year", "day", "fraction", "factor", "multiplier")
     )
     hour, minute, second, _ = fixed["clock"].T.astype(np.int64)
-    good = np.isin(heads[:, 6], list(b"DRQM")) & (year >= 1900) & (year <= 2100) & (day >= 1)
+    good = _IS_QUALITY[heads[:, 6]] & (year >= 1900) & (year <= 2100) & (day >= 1)
     good &= (day <= 366) & (hour < 24) & (minute < 60) & (second <= 60) & (fraction <= 10000)
 
     table = np.zeros(len(heads), RECORD)

@@ -1,6 +1,9 @@
 """The entry point: the commands, and the exit codes of their errors."""
 
+import atexit
+import ctypes
 import errno
+import gc
 import os
 import signal
 import sys
@@ -70,11 +73,25 @@ def _fail(message: str, code: int) -> NoReturn:
     sys.exit(code)
 
 
+def _tune_process() -> None:
+    """Set Python's and glibc's memory management for a process that is ours alone."""
+    # Imports make many objects and no garbage, and the system frees everything at the end.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        # Freed arrays are used again, by any thread: fresh pages must be faulted in and zeroed.
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+        for option, value in {trim_threshold: 2**27, mmap_threshold: 2**25, arena_max: 1}.items():
+            mallopt(option, value)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. The exit code is 0, 2 for wrong settings or input, or 1 for a failure."""
     # The work is spread over tasks; set before numpy loads, this spares BLAS its own threads.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if arguments is None:
+        _tune_process()
     # A queue or Kubernetes ends a run with SIGTERM, which must cancel jobs and free the lock too.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -7,10 +7,10 @@ that their ratios survive and they can be rotated afterwards; a window left out 
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
+from noisecloud.dsp.fourier import BACKWARD, FORWARD, transform
 
 Real = NDArray[np.float32]
 Complex = NDArray[np.complex64]
@@ -71,16 +71,18 @@ def whitened(analytic: Complex, weight: Real, gain: Real, sizes: Sizes) -> Compl
     around into the lags as noise, which more than doubles the scatter of dv/v between two equal
     days. So it is done on the longer FFT that `gain` is given for, and what spreads is cut off.
     """
-    spectrum = fft.fft(analytic, gain.size)
+    padded = np.zeros((*analytic.shape[:-1], gain.size), np.complex64)
+    padded[..., : analytic.shape[-1]] = analytic
+    spectrum = transform(padded, FORWARD)
     size = _magnitude(spectrum, weight)
     np.maximum(size, 1e-36, out=size)
     spectrum *= np.divide(gain, size, out=size)
     inside = -(-sizes.window // sizes.decimation)
-    window = fft.ifft(spectrum, overwrite_x=True)[..., :inside]
+    window = transform(spectrum, BACKWARD)[..., :inside]
     parts = window.view(np.float32)
     energy = 2 / sizes.decimation * np.vecdot(parts, parts).sum(axis=0)
     scale = np.sqrt(weight.sum(axis=0) * _inverse(energy))
-    np.multiply(window, scale[:, None], out=analytic[..., :inside])
+    np.multiply(parts, scale[:, None], out=analytic[..., :inside].view(np.float32))
     analytic[..., inside:] = 0
     return analytic
 

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy import fft
 
 from noisecloud.core.errors import InputError
 from noisecloud.correlation import normalize
 from noisecloud.correlation.settings import HOOK_GROUP, CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
 from noisecloud.dsp.filters import band_gain, tukey
+from noisecloud.dsp.fourier import BACKWARD, RealBand, transform
 
 Real = NDArray[np.float32]
 Complex = NDArray[np.complex64]
@@ -68,7 +68,7 @@ class Preprocessor:
         self.settings, self.sizes = settings, sizes
         self.taper = tukey(sizes.window, round(settings.taper * sizes.window)).astype(np.float32)
         self.edge = int((self.taper < 1).sum() + 1) // 2
-        self.bins = slice(*sizes.bins)
+        self.bins, self.band = slice(*sizes.bins), RealBand(sizes.fft, *sizes.bins)
         frequency = np.arange(*sizes.bins, dtype=np.float64) * (sizes.rate / sizes.fft)
         gain = np.ones(frequency.size)
         if settings.band:
@@ -118,7 +118,7 @@ class Preprocessor:
             )
             for _ in names
         ]
-        # The FFT works on four rows at once; more than a few would leave the cache.
+        # SciPy's FFT works on four rows at once; more than a few would leave the cache.
         batch = max(4, _BATCH_SAMPLES // sizes.fft // 4 * 4)
         buffer = np.zeros((len(names), min(batch, count), sizes.fft), np.float32)
         horizontal = [i for i, name in enumerate(names) if name in "NE"]
@@ -146,8 +146,9 @@ class Preprocessor:
             used[bad] = False
             x[bad] = 0
 
-        gaps = ~np.isfinite(x)
-        gappy = bool(gaps.any())
+        lowest, highest = x.min(axis=-1), x.max(axis=-1)
+        gappy = not np.isfinite([lowest, highest]).all()
+        gaps = ~np.isfinite(x) if gappy else np.broadcast_to(False, x.shape)
         if gappy:
             gaps[horizontal] = gaps[horizontal].any(axis=0)
             present = sizes.window - gaps.sum(axis=-1)
@@ -159,7 +160,8 @@ class Preprocessor:
             gaps[~used] = False
             for index in zip(*np.nonzero(gaps.any(axis=-1)), strict=True):
                 _bridge(x[index], gaps[index])
-        drop((x == x[..., :1]).all(axis=-1), "flat: one value throughout")
+            lowest, highest = x.min(axis=-1), x.max(axis=-1)
+        drop(lowest == highest, "flat: one value throughout")
         for one, missing in zip(x, gaps, strict=True):
             if settings.detrend:
                 self._detrend(one, missing if gappy else None)
@@ -191,7 +193,7 @@ class Preprocessor:
             if settings.normalize != "clip":
                 self._taper(x)
 
-        spectrum = fft.rfft(padded)[..., self.bins]
+        spectrum = self.band.spectrum(padded)
         for role in channels[0].series:
             series = self._shaped(spectrum, role, weight)
             if settings.method == "phase":
@@ -217,7 +219,7 @@ class Preprocessor:
         """Remove from each row the line that fits its present samples."""
         # Taking off the first sample is exact, and spares float32 a large offset.
         x -= x[:, :1].copy()
-        line = x @ self._trend.T
+        line = np.vecdot(x[:, None], self._trend)
         for row in np.flatnonzero(gaps.any(axis=-1)) if gaps is not None else ():
             present = ~gaps[row]  # type: ignore[index]
             line[row] = np.linalg.lstsq(self._trend.T[present], x[row, present])[0]
@@ -239,11 +241,7 @@ class Preprocessor:
             x[..., last:] *= self.taper[last:]
 
     def _band_pass(self, padded: Real) -> Real:
-        spectrum = fft.rfft(padded)
-        spectrum[..., : self.bins.start] = 0
-        spectrum[..., self.bins] *= self.gain
-        spectrum[..., self.bins.stop :] = 0
-        return fft.irfft(spectrum, self.sizes.fft, overwrite_x=True)[..., : self.sizes.window]
+        return self.band.samples(self.band.spectrum(padded) * self.gain)[..., : self.sizes.window]
 
     def _analytic(self, spectrum: Complex) -> Complex:
         """Band-pass sampling: bin k goes to k modulo the coarse length, with nothing lost."""
@@ -253,7 +251,8 @@ class Preprocessor:
         folded = np.zeros((*spectrum.shape[:-1], size), np.complex64)
         folded[..., start : start + head] = spectrum[..., :head]
         folded[..., : count - head] = spectrum[..., head:]
-        return fft.ifft(folded, overwrite_x=True)
+        folded.view(np.float32)[...] *= np.float32(1 / size)
+        return transform(folded, BACKWARD)
 
 
 def _bridge(x: Real, gaps: Mask) -> None:

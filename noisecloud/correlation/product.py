@@ -13,16 +13,16 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy import fft
 
 from noisecloud.correlation.sizes import KERNEL_REACH, Sizes
+from noisecloud.dsp.fourier import BACKWARD, FORWARD, transform, transform_to_front
 
 Real = NDArray[np.float32]
 Complex = NDArray[np.complex64]
 Index = NDArray[np.intp]
 
 _SPECTRA_BYTES = 8 << 20
-_COARSE_LAGS_AT_ONCE = 32
+_COARSE_LAGS_AT_ONCE = 16
 
 
 def lagged_sums(
@@ -44,8 +44,9 @@ def lagged_sums(
             product = _padded(a, rows, sizes) @ _extended(b, rows, sizes).transpose(0, 2, 1)
             total = product if total is None else np.add(total, product, out=total)
         if total is not None:
-            spectra = total.reshape(len(total), -1).take(wanted, axis=1).T
-            _to_every_lag(fft.ifft(spectra)[:, : 2 * sizes.reach + 1], sizes, sums[:, step])
+            spectra = total.reshape(len(total), -1).T[wanted]
+            coarse = transform(spectra, BACKWARD)[:, : 2 * sizes.reach + 1]
+            _to_every_lag(coarse * np.float32(1 / sizes.segment_fft), sizes, sums[:, step])
     return sums
 
 
@@ -60,7 +61,7 @@ def _padded(series: Sequence[Complex], rows: slice, sizes: Sizes) -> Complex:
         if rest:
             np.conjugate(one[rows, -rest:], out=target[:, whole, :rest])
     # conj(fft(x)) is the unscaled inverse FFT of conj(x).
-    return fft.ifft(_frequency_first(cut), axis=0, norm="forward")
+    return transform_to_front(cut.reshape(len(series), -1, sizes.segment_fft), BACKWARD)
 
 
 def _extended(series: Sequence[Complex], rows: slice, sizes: Sizes) -> Complex:
@@ -73,12 +74,7 @@ def _extended(series: Sequence[Complex], rows: slice, sizes: Sizes) -> Complex:
         for target, one in zip(wide, series, strict=True):
             target[:, first:end] = one[rows, first - start : end - start]
     cut = sliding_window_view(wide, sizes.segment_fft, axis=-1)[:, :, :: sizes.segment]
-    spectra = fft.fft(cut.transpose(3, 0, 1, 2), axis=0)
-    return spectra.reshape(sizes.segment_fft, len(series), -1)
-
-
-def _frequency_first(cut: Complex) -> Complex:
-    return cut.reshape(len(cut), -1, cut.shape[-1]).transpose(2, 0, 1)
+    return transform_to_front(cut, FORWARD).reshape(sizes.segment_fft, len(series), -1)
 
 
 def _to_every_lag(coarse: Complex, sizes: Sizes, out: Real) -> None:

@@ -17,6 +17,8 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import NDArray
 
+from noisecloud.kernels import aligned, kernel
+
 Array = NDArray[np.float64]
 Single = NDArray[np.float32]
 
@@ -24,8 +26,9 @@ Single = NDArray[np.float32]
 REACH = 26
 ROW = 24
 _BETA = 7.86  # 80 dB
-_CACHED = 1 << 17  # Values in the piece of input that is worked on at once.
+_CACHED = 1 << 18  # Values in the piece of input that is worked on at once.
 _EXACT = 1e-5
+_VECTOR = 8  # The compiled kernel takes rows and columns in eights.
 
 
 def _kernel(distance: Array, step: float) -> Array:
@@ -105,7 +108,8 @@ def resample(
     before, bank = _bank(step)
     terms, width, _ = bank.shape
     weights = chebvander(2 * fraction[: 1 if regular else None], terms - 1).astype(np.float32)
-    matrix = np.tensordot(weights[0], bank, 1)
+    matrix = aligned(width * row, np.float32).reshape(width, row)
+    matrix[:] = np.tensordot(weights[0], bank, 1)
     at_once = max(_CACHED // max(round(row * step) if regular else 2 * width, row), 8)
     for first in range(0, whole.size, at_once):
         some = slice(first, first + at_once)
@@ -130,11 +134,15 @@ def _evenly(
     BLAS takes no rows that overlap, so the windows are dealt into sets in which none do.
     """
     width, row = matrix.shape
-    sets = -(-width // hop)
+    compiled = None if row % _VECTOR else kernel("windows_times")
+    sets = _VECTOR if compiled else -(-width // hop)
     each = -(-count // sets)
     piece = np.empty((sets * each - 1) * hop + width, np.float32)
     _take(x, first, level, piece)
-    windows = as_strided(piece, (sets, each, width), (4 * hop, 4 * hop * sets, 4))
     rows = np.empty((each, sets, row), np.float32)
-    np.matmul(windows, matrix, out=rows.transpose(1, 0, 2))
+    if compiled:
+        compiled(piece, hop, each * sets, matrix, width, row, rows)
+    else:
+        windows = as_strided(piece, (sets, each, width), (4 * hop, 4 * hop * sets, 4))
+        np.matmul(windows, matrix, out=rows.transpose(1, 0, 2))
     return rows

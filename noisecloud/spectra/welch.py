@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy import fft
 
 from noisecloud.core.attributes import derive, described
 from noisecloud.core.errors import InputError
@@ -70,6 +69,8 @@ class Welch:
 
     def __call__(self, samples: NDArray[np.float32]) -> NDArray[np.float32]:
         """Return (step, band) for whole steps of samples; NaN where no segment is free of gaps."""
+        from scipy import fft
+
         edges = self._edges
         hann = (np.sin(np.pi * np.arange(self.window) / self.window) ** 2).astype(np.float32)
         scale = 2 / (self.rate * float(hann @ hann) * np.diff(edges))

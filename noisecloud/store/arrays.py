@@ -192,7 +192,7 @@ def _large_array(
         chunks=tuple(chunk.values()),
         shards=None if chunk == unit else shards,
         compressors=[
-            BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+            BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle"),
             *[Crc32cCodec()] * checksums,
         ],
         fill_value=variable.fill,

@@ -87,8 +87,10 @@ def despike(x: Samples, threshold: float) -> tuple[Samples, Indices]:
     if size < _NEIGHBOURS // 2:
         return x, found[0]
     starts = np.append(np.arange(0, x.size - size + 1, size), x.size - size)
-    cells = x[: x.size // size * size].reshape(-1, size)
-    top, bottom = (np.append(f(cells, axis=1), f(x[-size:])) for f in (np.max, np.min))
+    top, bottom = np.maximum.reduceat(x, starts), np.minimum.reduceat(x, starts)
+    # The last cell overlaps the one before, which `reduceat` has cut short.
+    before = x[starts[-2] :][:size]
+    top[-2], bottom[-2] = before.max(), before.min()
     ranges = top.astype(np.float64) - bottom
     usual = np.partition(ranges, (ranges.size - 1) // 2)[(ranges.size - 1) // 2]
     # The ground may be much quieter for a while than it is as a rule.

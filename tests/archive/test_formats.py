@@ -40,6 +40,8 @@ def entry_of(path):
 @pytest.fixture(params=[libmseed.Direct, libmseed.Public])
 def either_reader(request, monkeypatch):
     monkeypatch.setattr(libmseed, "reader_class", lambda: request.param)
+    if request.param is libmseed.Public:
+        monkeypatch.setattr("noisecloud.kernels._library", lambda: None)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,221 @@
+/* Inner loops for x86-64 with AVX2. The package works without them: see __init__.py.
+ * They keep no state and allocate nothing, so any number of threads may call them. */
+
+#include <immintrin.h>
+#include <stdint.h>
+#include <string.h>
+
+#define AVX2 __attribute__((target("avx2,fma")))
+#define UNROLLED _Pragma("GCC unroll 16")
+
+int supported(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
+
+/* ---- Steim-1 and Steim-2 (SEED manual 2.4, appendix B) ---- */
+
+/* A word holds `count` differences of `bits` bits. Its nibble and its first two bits say which. */
+enum { INVALID = -1000, FRAME = 64, WORDS = 16 };
+static const struct { int count, bits; } PACKING[2][16] = {
+    {{0}, {0}, {0}, {0}, {4, 8}, {4, 8}, {4, 8}, {4, 8},
+     {2, 16}, {2, 16}, {2, 16}, {2, 16}, {1, 32}, {1, 32}, {1, 32}, {1, 32}},
+    {{0}, {0}, {0}, {0}, {4, 8}, {4, 8}, {4, 8}, {4, 8},
+     {INVALID}, {1, 30}, {2, 15}, {3, 10}, {5, 6}, {6, 5}, {7, 4}, {INVALID}},
+};
+
+static inline uint32_t big_endian(const uint8_t *at) {
+    uint32_t word;
+    memcpy(&word, at, 4);
+    return __builtin_bswap32(word);
+}
+
+/* Replace x by its running sum, which wraps around as a recorder's does. */
+AVX2 static void accumulate(uint32_t *x, int64_t size) {
+    __m256i before = _mm256_setzero_si256();
+    int64_t i = 0;
+    for (; i + 8 <= size; i += 8) {
+        __m256i v = _mm256_loadu_si256((__m256i *)(x + i));
+        v = _mm256_add_epi32(v, _mm256_slli_si256(v, 4));
+        v = _mm256_add_epi32(v, _mm256_slli_si256(v, 8));
+        v = _mm256_add_epi32(v, _mm256_shuffle_epi32(_mm256_permute2x128_si256(v, v, 8), 255));
+        _mm256_storeu_si256((__m256i *)(x + i), _mm256_add_epi32(v, before));
+        before = _mm256_add_epi32(before, _mm256_permutevar8x32_epi32(v, _mm256_set1_epi32(7)));
+    }
+    for (i += !i; i < size; i++) x[i] += x[i - 1];
+}
+
+/* Decode big-endian records end to end into `out`, and return how many samples that gave.
+ * rows: for each record, the first and the end byte of its frames, and its number of samples.
+ * It stops at a record that is damaged, or lies outside `bytes` or `out`. */
+AVX2 int64_t steim(const uint8_t *bytes, int64_t size, const int64_t *rows, int64_t records,
+                   int64_t version, uint32_t *out, int64_t room) {
+    /* Each lane shifts its difference up to the sign bit, and down again. */
+    __m256i up[16], down[16];
+    int64_t counts[16], done = 0;
+    for (int kind = 0; kind < 16; kind++) {
+        int count = PACKING[version == 2][kind].count, bits = PACKING[version == 2][kind].bits;
+        int32_t shift[8];
+        for (int lane = 0; lane < 8; lane++) shift[lane] = 32 - (count - lane) * bits;
+        up[kind] = _mm256_loadu_si256((__m256i *)shift);
+        down[kind] = _mm256_set1_epi32(32 - bits);
+        counts[kind] = count;
+    }
+    for (; records--; rows += 3) {
+        int64_t first = rows[0], end = rows[1], wanted = rows[2], found = 0;
+        if (first < 0 || end < first || end > size || wanted < 1 || wanted > room - done) break;
+        uint32_t *x = out + done, spare[8 * WORDS];
+        for (int64_t at = first; found < wanted; at += FRAME) {
+            if (at > end - FRAME) return done;
+            /* The first frame's words 1 and 2 are the first and the last sample. */
+            uint32_t nibbles = big_endian(bytes + at) & (at == first ? 0x3ffffff : ~0u);
+            /* All 8 lanes are stored, which near the end of `out` would overrun it. */
+            uint32_t *into = room - done - found < 8 * WORDS ? spare : x + found;
+            int64_t filled = 0, kinds = 0;
+            UNROLLED for (int w = 1; w < WORDS; w++) {
+                uint32_t word = big_endian(bytes + at + 4 * w);
+                int kind = (nibbles >> (30 - 2 * w) & 3) << 2 | word >> 30;
+                __m256i lanes = _mm256_sllv_epi32(_mm256_set1_epi32(word), up[kind]);
+                lanes = _mm256_srav_epi32(lanes, down[kind]);
+                _mm256_storeu_si256((__m256i *)(into + filled), lanes);
+                filled += counts[kind] & 7;
+                kinds |= counts[kind];
+            }
+            if (kinds < 0) return done;
+            if (filled > wanted - found) filled = wanted - found;
+            if (into == spare) memcpy(x + found, spare, 4 * filled);
+            found += filled;
+        }
+        x[0] = big_endian(bytes + first + 4);
+        accumulate(x, wanted);
+        done += wanted;
+    }
+    return done;
+}
+
+/* ---- Filtering ---- */
+
+enum { AT_ONCE = 8 };
+
+/* out[r, c] = sum over j of x[r hop + j] matrix[j, c], for r < rows and c < columns.
+ * `rows` and `columns` are multiples of 8. A filter's matrix is a band, whose zeros are
+ * skipped; unlike BLAS, this needs no copy of the overlapping windows. */
+AVX2 void windows_times(const float *x, int64_t hop, int64_t rows, const float *matrix,
+                        int64_t width, int64_t columns, float *out) {
+    for (int64_t c = 0; c < columns; c += 8) {
+        static const float zeros[8];
+        int64_t first = 0, end = width;
+        while (first < end && !memcmp(matrix + first * columns + c, zeros, sizeof zeros)) first++;
+        while (first < end && !memcmp(matrix + (end - 1) * columns + c, zeros, sizeof zeros)) end--;
+        for (int64_t r = 0; r < rows; r += AT_ONCE) {
+            __m256 sum[AT_ONCE] = {0};
+            for (int64_t j = first; j < end; j++) {
+                __m256 taps = _mm256_loadu_ps(matrix + j * columns + c);
+                UNROLLED for (int k = 0; k < AT_ONCE; k++)
+                    sum[k] = _mm256_fmadd_ps(_mm256_set1_ps(x[(r + k) * hop + j]), taps, sum[k]);
+            }
+            UNROLLED for (int k = 0; k < AT_ONCE; k++)
+                _mm256_storeu_ps(out + (r + k) * columns + c, sum[k]);
+        }
+    }
+}
+
+/* ---- The FFT: Stockham's self-sorting passes (Van Loan 1992, Computational Frameworks for the
+ * Fast Fourier Transform, section 1.7). A vector holds four complex numbers. ---- */
+
+#define INLINE AVX2 static inline __attribute__((always_inline))
+
+INLINE __m256 swapped(__m256 z) { return _mm256_permute_ps(z, 0xb1); }
+
+INLINE __m256 times(__m256 z, __m256 real, __m256 imaginary) {
+    return _mm256_fmaddsub_ps(z, real, swapped(z) * imaginary);
+}
+
+/* The DFT of 2 to 5 vectors, in place. swapped(z) * turn is -i z, or i z for the inverse. */
+INLINE void butterfly(__m256 *z, int radix, __m256 turn) {
+    __m256 a = z[0];
+    if (radix == 2) {
+        z[0] = a + z[1], z[1] = a - z[1];
+    } else if (radix == 3) {
+        __m256 sum = z[1] + z[2], even = a - 0.5f * sum;
+        __m256 odd = swapped(z[1] - z[2]) * (0.866025404f * turn);
+        z[0] = a + sum, z[1] = even + odd, z[2] = even - odd;
+    } else if (radix == 4) {
+        __m256 plus = a + z[2], minus = a - z[2], sum = z[1] + z[3], odd = swapped(z[1] - z[3]);
+        z[0] = plus + sum, z[1] = minus + odd * turn, z[2] = plus - sum, z[3] = minus - odd * turn;
+    } else {
+        const float cos1 = 0.309016994f, cos2 = -0.809016994f;
+        __m256 sin1 = 0.951056516f * turn, sin2 = 0.587785252f * turn;
+        __m256 s1 = z[1] + z[4], s2 = z[2] + z[3];
+        __m256 d1 = swapped(z[1] - z[4]), d2 = swapped(z[2] - z[3]);
+        __m256 even1 = a + cos1 * s1 + cos2 * s2, odd1 = sin1 * d1 + sin2 * d2;
+        __m256 even2 = a + cos2 * s1 + cos1 * s2, odd2 = sin2 * d1 - sin1 * d2;
+        z[0] = a + s1 + s2, z[1] = even1 + odd1, z[4] = even1 - odd1;
+        z[2] = even2 + odd2, z[3] = even2 - odd2;
+    }
+}
+
+/* Split `stride` interleaved transforms of radix * m points into `radix` times as many of m.
+ * roots: (radix - 1, m), exp(-+2 pi i k p / (radix m)) for k from 1 and p from 0. */
+INLINE void pass(const float *x, float *y, int64_t stride, int64_t m, int radix,
+                 const float *roots, __m256 turn) {
+    for (int64_t p = 0; p < m; p++)
+        for (int64_t q = 0; q < stride; q += 4) {
+            __m256 z[5];
+            UNROLLED for (int k = 0; k < radix; k++)
+                z[k] = _mm256_loadu_ps(x + 2 * (q + stride * (p + k * m)));
+            butterfly(z, radix, turn);
+            UNROLLED for (int k = 0; k < radix; k++) {
+                if (k && m > 1) {
+                    const float *root = roots + 2 * ((k - 1) * m + p);
+                    z[k] = times(z[k], _mm256_set1_ps(root[0]), _mm256_set1_ps(root[1]));
+                }
+                _mm256_storeu_ps(y + 2 * (q + stride * (radix * p + k)), z[k]);
+            }
+        }
+}
+
+/* The same for a stride of 1 and a radix of 4, with four values of p in a vector. */
+INLINE void first_pass(const float *x, float *y, int64_t m, const float *roots, __m256 turn) {
+    for (int64_t next = 0; next < m; next += 4) {
+        int64_t p = next + 4 > m ? m - 4 : next; /* The last vector may overlap the one before. */
+        __m256 z[4];
+        UNROLLED for (int k = 0; k < 4; k++) z[k] = _mm256_loadu_ps(x + 2 * (p + k * m));
+        butterfly(z, 4, turn);
+        UNROLLED for (int k = 1; k < 4; k++) {
+            __m256 root = _mm256_loadu_ps(roots + 2 * ((k - 1) * m + p));
+            z[k] = times(z[k], _mm256_moveldup_ps(root), _mm256_movehdup_ps(root));
+        }
+        __m256 a = _mm256_shuffle_ps(z[0], z[1], 0x44), b = _mm256_shuffle_ps(z[2], z[3], 0x44);
+        __m256 c = _mm256_shuffle_ps(z[0], z[1], 0xee), d = _mm256_shuffle_ps(z[2], z[3], 0xee);
+        _mm256_storeu_ps(y + 8 * p, _mm256_permute2f128_ps(a, b, 0x20));
+        _mm256_storeu_ps(y + 8 * p + 8, _mm256_permute2f128_ps(c, d, 0x20));
+        _mm256_storeu_ps(y + 8 * p + 16, _mm256_permute2f128_ps(a, b, 0x31));
+        _mm256_storeu_ps(y + 8 * p + 24, _mm256_permute2f128_ps(c, d, 0x31));
+    }
+}
+
+/* Transform each of `rows` of n complex numbers into `out`, which may be x, without scaling.
+ * Each array's rows lie its `pitch` complex numbers apart. sign: of the exponent.
+ * radices: 2 to 5 each; the first is 4, and their product n is at least 16.
+ * roots: those of each pass in turn. work: room for 2 n complex numbers. */
+AVX2 void fft(const float *x, int64_t x_pitch, float *out, int64_t out_pitch, int64_t rows,
+              int64_t n, const int64_t *radices, const float *roots, int64_t sign, float *work) {
+    __m256 turn = _mm256_setr_ps(-1, 1, -1, 1, -1, 1, -1, 1) * (float)sign;
+    for (int64_t row = 0; row < rows; row++) {
+        float *from = work, *other = work + 2 * n;
+        int64_t m = n / 4;
+        const float *own = roots + 6 * m;
+        first_pass(x + 2 * x_pitch * row, from, m, roots, turn);
+        for (const int64_t *radix = radices + 1; m > 1; radix++) {
+            int64_t stride = n / m;
+            m /= *radix;
+            float *to = m > 1 ? other : out + 2 * out_pitch * row;
+            switch (*radix) {
+                case 2: pass(from, to, stride, m, 2, own, turn); break;
+                case 3: pass(from, to, stride, m, 3, own, turn); break;
+                case 4: pass(from, to, stride, m, 4, own, turn); break;
+                default: pass(from, to, stride, m, 5, own, turn);
+            }
+            own += 2 * (*radix - 1) * m;
+            other = from, from = to;
+        }
+    }
+}
