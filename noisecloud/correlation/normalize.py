@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
-from noisecloud.dsp.fourier import BACKWARD, FORWARD, transform
+from noisecloud.dsp import fourier
 
 Real = NDArray[np.float32]
 Complex = NDArray[np.complex64]
@@ -73,12 +73,12 @@ def whitened(analytic: Complex, weight: Real, gain: Real, sizes: Sizes) -> Compl
     """
     padded = np.zeros((*analytic.shape[:-1], gain.size), np.complex64)
     padded[..., : analytic.shape[-1]] = analytic
-    spectrum = transform(padded, FORWARD)
+    spectrum = fourier.transform(padded, fourier.FORWARD)
     size = _magnitude(spectrum, weight)
     np.maximum(size, 1e-36, out=size)
     spectrum *= np.divide(gain, size, out=size)
     inside = -(-sizes.window // sizes.decimation)
-    window = transform(spectrum, BACKWARD)[..., :inside]
+    window = fourier.inverse(spectrum, inside)
     parts = window.view(np.float32)
     energy = 2 / sizes.decimation * np.vecdot(parts, parts).sum(axis=0)
     scale = np.sqrt(weight.sum(axis=0) * _inverse(energy))

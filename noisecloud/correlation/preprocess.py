@@ -21,7 +21,7 @@ from noisecloud.correlation import normalize
 from noisecloud.correlation.settings import HOOK_GROUP, CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
 from noisecloud.dsp.filters import band_gain, tukey
-from noisecloud.dsp.fourier import BACKWARD, RealBand, transform
+from noisecloud.dsp.fourier import RealBand, inverse
 
 Real = NDArray[np.float32]
 Complex = NDArray[np.complex64]
@@ -219,7 +219,7 @@ class Preprocessor:
         """Remove from each row the line that fits its present samples."""
         # Taking off the first sample is exact, and spares float32 a large offset.
         x -= x[:, :1].copy()
-        line = np.vecdot(x[:, None], self._trend)
+        line = x @ self._trend.T
         for row in np.flatnonzero(gaps.any(axis=-1)) if gaps is not None else ():
             present = ~gaps[row]  # type: ignore[index]
             line[row] = np.linalg.lstsq(self._trend.T[present], x[row, present])[0]
@@ -251,8 +251,7 @@ class Preprocessor:
         folded = np.zeros((*spectrum.shape[:-1], size), np.complex64)
         folded[..., start : start + head] = spectrum[..., :head]
         folded[..., : count - head] = spectrum[..., head:]
-        folded.view(np.float32)[...] *= np.float32(1 / size)
-        return transform(folded, BACKWARD)
+        return inverse(folded)
 
 
 def _bridge(x: Real, gaps: Mask) -> None:

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from noisecloud.correlation.sizes import KERNEL_REACH, Sizes
-from noisecloud.dsp.fourier import BACKWARD, FORWARD, transform, transform_to_front
+from noisecloud.dsp.fourier import BACKWARD, FORWARD, inverse, transform_to_front
 
 Real = NDArray[np.float32]
 Complex = NDArray[np.complex64]
@@ -45,8 +45,7 @@ def lagged_sums(
             total = product if total is None else np.add(total, product, out=total)
         if total is not None:
             spectra = total.reshape(len(total), -1).T[wanted]
-            coarse = transform(spectra, BACKWARD)[:, : 2 * sizes.reach + 1]
-            _to_every_lag(coarse * np.float32(1 / sizes.segment_fft), sizes, sums[:, step])
+            _to_every_lag(inverse(spectra, 2 * sizes.reach + 1), sizes, sums[:, step])
     return sums
 
 

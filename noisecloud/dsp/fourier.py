@@ -20,11 +20,18 @@ _SPARE = 8
 def transform(x: Complex, sign: int) -> Complex:
     """Return the sum over t of x[t] exp(sign 2 pi i k t / n), unscaled. It may overwrite x."""
     size = x.shape[-1]
+    x = np.require(x, np.complex64, ["C", "W"])
     if _is_compiled(size):
-        x = np.require(x, np.complex64, "CW")
         _compiled(x, x, size, sign)
         return x
     return _by_scipy(x, sign, axis=-1, overwrite_x=True)
+
+
+def inverse(spectrum: Complex, count: int | None = None) -> Complex:
+    """Return the first `count` values of numpy's `ifft`. It may overwrite `spectrum`."""
+    x = transform(spectrum, BACKWARD)[..., :count]
+    x.view(np.float32)[...] *= np.float32(1 / spectrum.shape[-1])
+    return x
 
 
 def transform_to_front(x: Complex, sign: int) -> Complex:

@@ -65,7 +65,10 @@ def test_status_and_the_report_read_it(project):
 
 
 @pytest.mark.filterwarnings("ignore:The cube was made")
-def test_it_grows_by_a_day_without_redoing_the_past_and_equals_a_fresh_run(project):
+def test_it_grows_by_a_day_without_redoing_the_past_and_equals_a_fresh_run(project, monkeypatch):
+    # Each value is compared on its own, however near zero, which takes the release's own rounding.
+    # The next test covers the compiled kernels.
+    monkeypatch.setattr("noisecloud.kernels._library", lambda: None)
     before = chunks(project)
     nc.run(project, only=["waveforms", "correlations"], workers=1, report=False)
     assert chunks(project) == before
@@ -89,3 +92,16 @@ def test_it_grows_by_a_day_without_redoing_the_past_and_equals_a_fresh_run(proje
     for name in set(seen(project, "groups")) & {"correlations/imported"}:
         found = describe(nc.open_dataset(project / "store.zarr", name))
         assert_holds(found, seen(project, "groups")[name], name)
+
+
+@pytest.mark.filterwarnings("ignore:The cube was made")
+def test_its_correlations_are_todays_to_rounding(project):
+    fresh = project.with_name("fresh")
+    shutil.copytree(project, fresh, ignore=shutil.ignore_patterns("store.zarr"))
+    groups = {name for name in seen(project, "groups") if name.startswith("correlations/")}
+    groups -= {"correlations/imported"}
+    nc.run(fresh, only=["waveforms", *groups], workers=1, report=False)
+    assert groups
+    for name in groups:
+        old, new = (nc.open_dataset(one / "store.zarr", name).ccf for one in (project, fresh))
+        xr.testing.assert_allclose(old, new, rtol=0, atol=1e-5 * float(abs(old).max()))
