@@ -19,6 +19,8 @@ Array = NDArray[np.float64]
 ONSET, NEAR = 1.5, 1.0
 #: A sum stops at so many thresholds, so that an episode ends soon after the series is back.
 CEILING = 2.0
+#: Red noise wanders far but does not jump: beyond so many of its usual steps, a jump counts twice.
+JUMP = 4.0
 #: An outlier is so many times the scatter from step to step away from its neighbours' median.
 _FAR = 3.0
 
@@ -44,7 +46,9 @@ def increments(
     floor: the way up from below this does not count.
     """
     before = np.concatenate([np.zeros_like(z[..., :1]), z[..., :-1]], axis=-1)
-    return z - allowance - correlation * (np.maximum(before, floor) - allowance)
+    innovation = z - correlation * np.maximum(before, floor)
+    usual = JUMP * np.sqrt(1 - correlation**2)
+    return 2 * innovation - np.clip(innovation, -usual, usual) - (1 - correlation) * allowance
 
 
 def peaks(z: Array, correlation: float) -> Array:

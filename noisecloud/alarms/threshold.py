@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from noisecloud.alarms.cusum import ONSET, Array, peaks, step_scatter, without_outliers
+from noisecloud.alarms.cusum import JUMP, ONSET, Array, peaks, step_scatter, without_outliers
 
 #: The rate varies from one baseline to the next. Aimed at this share, few exceed the promise.
 _AIM = 0.5
@@ -48,6 +48,9 @@ def threshold_for(
     # The baseline's own innovations carry its jumps, as where an outlier enters a moving stack.
     innovations = z[1:] - correlation * z[:-1]
     kicks = rng.choice(np.r_[innovations, -innovations] / innovations.std(), (count, length))
+    # A later jump may be larger than any that the baseline holds.
+    jumps = np.abs(kicks) > JUMP
+    kicks[jumps] *= rng.lognormal(0, 0.5, jumps.sum())
     response = _red_response(memory, order, 2 * fft.rfftfreq(length))
     noise = np.sqrt(ratio)[:, None] * fft.irfft(fft.rfft(kicks) * response, length)
     noise += rng.standard_normal(noise.shape)

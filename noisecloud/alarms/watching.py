@@ -49,11 +49,11 @@ def watch(
     step = float(np.median(gaps))
     # A long outage says nothing of how often values come.
     rate = false_alarms * np.minimum(gaps, 10 * step).mean() / YEAR
-    weight = _weights(values[known][inside], errors, inside)
+    excess = _excess_variance(errors, inside)
     middle = np.median(values[known][inside])
     series = values[known] - middle
 
-    baseline = (series * weight)[inside]
+    baseline = series[inside] / np.sqrt(1 + excess[inside] / _spread(series[inside]) ** 2)
     scatter = step_scatter(baseline)
     wait = _wait(baseline, scatter, rate)
     cleaned = without_outliers(baseline, scatter, wait)
@@ -69,6 +69,7 @@ def watch(
     judged = (without_outliers(series, scatter, wait) - level) / sigma
     # Never more than the baseline's, which the threshold is made for.
     apart = np.maximum(np.diff(time, prepend=time[0]) / step, 1)
+    weight = 1 / np.sqrt(1 + excess / sigma**2)
     score, alarm = follow(judged, weight, correlation**apart, threshold)
     raised = np.count_nonzero(((alarm != 0) & (np.diff(alarm, prepend=0) != 0))[inside][:-wait])
     score, alarm = (np.pad(one[:-wait], (wait, 0)) for one in (score, alarm))
@@ -96,11 +97,10 @@ def _spread(values: Array) -> float:
     return float(1.4826 * np.median(np.abs(values - np.median(values))) or values.std())
 
 
-def _weights(baseline: Array, errors: Array, inside: NDArray[np.bool_]) -> Array:
-    """Return the baseline's scatter over each value's, whose error may be larger than is usual."""
+def _excess_variance(errors: Array, inside: NDArray[np.bool_]) -> Array:
+    """Return the variance that each value has beyond what is usual in the baseline."""
     usual = errors[inside & np.isfinite(errors)]
-    excess = np.fmax(errors**2 - np.median(usual) ** 2, 0) if usual.size else np.zeros(errors.size)
-    return 1 / np.sqrt(1 + excess / _spread(baseline) ** 2)
+    return np.fmax(errors**2 - np.median(usual) ** 2, 0) if usual.size else np.zeros(errors.size)
 
 
 def _wait(baseline: Array, scatter: float, rate: float) -> int:

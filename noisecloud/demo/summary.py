@@ -5,14 +5,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from noisecloud.demo.write import DAYS, DROP_DAY, TRUTH, true_change
+from noisecloud.demo.write import DAYS, DELAY_DAYS, DROP_DAY, PER_DEGREE, TRUTH, true_change
+from noisecloud.project.alarms import describe, list_alarms
 from noisecloud.project.settings import load_project
 from noisecloud.store.location import Store
 from noisecloud.store.reading import open_group
 
 
 def compare(folder: Path) -> str:
-    """Return a table of recovered and true dv/v, and how well the last map matches."""
+    """Return recovered and true dv/v, last map and response to the weather, and the alarms."""
     project = load_project(folder)
     store = Store(project.store, project.storage_options)
     series = open_group(store, "dvv/main")[["network_dvv", "network_dvv_error"]].to_pandas()
@@ -38,4 +39,14 @@ def compare(folder: Path) -> str:
         low = values.isel(values.argmin(...))
         place = f"x = {float(low['x']) / 1e3:g} km, y = {float(low['y']) / 1e3:g} km"
         lines.append(f"  {name:9} lowest dv/v {100 * float(low):+.2f} % at {place}")
+
+    # A folder of an earlier demo has neither table.
+    if {"explanations/main", "alarms/main"} <= set(project.groups):
+        term = open_group(store, "explanations/main").isel(term=0).compute()
+        lines.append(
+            f"Temperature: {100 * float(term['coefficient']):.4f} % a degree, "
+            f"{float(term['time_constant']) / 86400:.1f} days later; "
+            f"the truth is {100 * PER_DEGREE:.4f} % and {DELAY_DAYS} days"
+        )
+        lines.append(describe(list_alarms(project) | {"stopped": []}))
     return "\n".join(lines)

@@ -24,7 +24,9 @@ DAYS = pd.date_range("2024-01-01", periods=31)
 CYCLE, DROP_DAY = 20, 23
 TRUTH = "truth.csv"
 
-_SWING = 0.001
+#: The seasons are the ground's answer to the temperature: dv/v for a degree, so many days later.
+PER_DEGREE, DELAY_DAYS = 2e-4, 2
+_MEAN_TEMPERATURE = 8
 _SEED = 2
 _ORIGIN = (45.0, 3.0)
 _LAGS = (15, 60)
@@ -32,8 +34,9 @@ _PLACES = medium.spiral(12, 54e3)
 _CODES = [f"S{number + 1:02}" for number in range(_PLACES.size)]
 _MARK = ".noisecloud-demo"
 _SETTINGS = f"""\
-# Twelve synthetic stations for a month, with seasons that take {CYCLE} days and a sudden drop of
-# velocity in the north-west. Change anything here, then run `noisecloud run` in this folder.
+# Twelve synthetic stations for a month, with seasons that take {CYCLE} days and follow the
+# temperature, and a sudden drop of velocity in the north-west, which raises an alarm.
+# Change anything here, then run `noisecloud run` in this folder.
 store = "store.zarr"
 
 [waveforms]
@@ -69,6 +72,14 @@ origin = {list(_ORIGIN)}
 extent = [-60000, 60000, -60000, 60000]
 spacing = 4000
 
+[explanations.main]
+environment = "weather.csv"
+period = [{DAYS[0].date()}, {DAYS[CYCLE - 1].date()}]
+
+[alarms.main]
+baseline = [{DAYS[0].date()}, {DAYS[CYCLE - 1].date()}]
+false_alarms = 1
+
 [report]
 truth = "{TRUTH}"
 true_map = "true_map.csv"
@@ -78,14 +89,15 @@ true_map = "true_map.csv"
 def write_demo(folder: str | os.PathLike[str]) -> Path:
     """Write the demo's project into `folder`, ready for `run`, and return the folder.
 
-    It holds noisecloud.toml, stations.csv, 34 MB of miniSEED under SDS, and the truth: the
-    network's dv/v in truth.csv and the last day's map in true_map.csv. No file is ever replaced:
-    a second call adds only what is missing, and a folder with other files of these names is
-    refused.
+    It holds noisecloud.toml, stations.csv, weather.csv, 34 MB of miniSEED under SDS, and the
+    truth: the network's dv/v in truth.csv and the last day's map in true_map.csv. No file is ever
+    replaced: a second call adds only what is missing, and a folder with other files of these names
+    is refused.
     """
     folder = Path(folder).expanduser().absolute()
     texts = {
         "stations.csv": lambda: _stations().to_csv(float_format="%.6f"),
+        "weather.csv": lambda: _weather().to_csv(float_format="%.2f"),
         TRUTH: lambda: _true_series().to_csv(float_format="%.7f"),
         "true_map.csv": lambda: _true_map().to_series().reset_index().to_csv(index=False),
         "noisecloud.toml": lambda: _SETTINGS,
@@ -105,8 +117,19 @@ def true_change(day: int, x: xr.DataArray, y: xr.DataArray) -> xr.DataArray:
     return places.copy(data=_season(day) + (day >= DROP_DAY) * medium.drop(places.values))
 
 
+def _temperature(day: int) -> float:
+    return _MEAN_TEMPERATURE + 5 * np.sin(2 * np.pi * (day + DELAY_DAYS) / CYCLE)
+
+
 def _season(day: int) -> float:
-    return _SWING * np.sin(2 * np.pi * day / CYCLE)
+    return PER_DEGREE * (_temperature(day - DELAY_DAYS) - _MEAN_TEMPERATURE)
+
+
+def _weather() -> pd.Series:
+    """Return the daily temperature. It begins before the records, since the ground lags behind."""
+    days = range(-CYCLE, len(DAYS))
+    time = pd.Index(DAYS[0] + pd.to_timedelta(days, "D"), name="time")
+    return pd.Series(map(_temperature, days), time, name="temperature (degC)")
 
 
 def _claim(folder: Path, names: list[str]) -> None:
@@ -118,7 +141,7 @@ def _claim(folder: Path, names: list[str]) -> None:
         return
     if taken := [name for name in names if os.path.lexists(folder / name)]:
         raise InputError(
-            f"{folder} already holds {listed(taken, most=7)}, which this demo did not write and "
+            f"{folder} already holds {listed(taken, most=8)}, which this demo did not write and "
             "will not replace. Give the demo a new folder."
         )
     _write(folder, _MARK, signature)

@@ -20,7 +20,7 @@ PAGE = dict(blocks(DOCS / "alarms.md"))
 TODAY = pd.Timestamp.now("UTC").tz_localize(None).normalize()
 
 
-def project(folder, *, drop=(), age=0, alarms="", leaves=DAYS, sensor=None):
+def project(folder, *, drop=(), age=0, alarms="", leaves=DAYS, sensor=None, brief=False):
     """Stations A to E up to `age` days before yesterday; the pairs of those in `drop` slow down."""
     cube = cube_of(DAYS)
     time = pd.date_range(end=TODAY - pd.Timedelta(days=1 + age), periods=DAYS).as_unit("ns")
@@ -28,6 +28,8 @@ def project(folder, *, drop=(), age=0, alarms="", leaves=DAYS, sensor=None):
     for pair, traces in zip(cube.pair.values, cube.ccf.values[:, 0], strict=True):
         if any(f"XX.{name}" in pair for name in drop):
             traces[DROP:] = [np.interp(cube.lag * 0.996, cube.lag, one) for one in traces[DROP:]]
+        if brief:
+            traces[29:33] = [np.interp(cube.lag * 1.002, cube.lag, one) for one in traces[29:33]]
         if "XX.E" in pair:
             traces[leaves:] = np.nan
     cube["windows"] = cube.windows * cube.ccf.notnull().all("lag")
@@ -54,7 +56,7 @@ def command(capsys, *arguments):
 
 
 def test_an_episode_with_what_changed_as_it_began(tmp_path, capsys):
-    by_pair = '[alarms.pairs]\nseries = "pair"\nfalse_alarms = 0.01'
+    by_pair = '[alarms.pairs]\nseries = "pair"'
     days = project(tmp_path, drop="ABCD", leaves=DROP, sensor=DROP, alarms=by_pair)
     code, text = command(capsys, "alarms", tmp_path, "--json")
     found = json.loads(text)
@@ -99,15 +101,7 @@ def test_a_quiet_project_exits_with_3_only_while_its_data_are_late(tmp_path, cap
 
 
 def test_since_leaves_out_what_has_ended(tmp_path, capsys):
-    days = project(tmp_path, age=400)
-    cube = nc.open_dataset(tmp_path / "store.zarr", "correlations/main").compute()
-    for traces in cube.ccf.values[:, 0]:
-        traces[29:33] = [np.interp(cube.lag * 1.002, cube.lag, one) for one in traces[29:33]]
-    nc.save(cube, tmp_path / "store.zarr", "correlations/main", overwrite=True)
-    (tmp_path / "noisecloud.toml").write_text(
-        (tmp_path / "noisecloud.toml").read_text().replace("= 0.1", "= 1")
-    )
-    nc.run(tmp_path, report=False, workers=1)
+    days = project(tmp_path, age=400, brief=True)
     found = nc.list_alarms(tmp_path)
     (one,) = found["episodes"]
     assert (one["start"], one["direction"], found["open"]) == (days[29], "rise", False)
@@ -119,13 +113,21 @@ def test_since_leaves_out_what_has_ended(tmp_path, capsys):
 @pytest.mark.needs("sh", "cat")
 def test_the_manuals_monitor(tmp_path, capsys, monkeypatch):
     project(tmp_path / "volcano", drop="ABCDE")
-    line = PAGE["cron"].splitlines()[-1].split(maxsplit=5)[-1]
-    mail = subprocess.run(["sh", "-c", line], cwd=tmp_path, capture_output=True, text=True)
-    assert mail.stdout.startswith("alarms/main, network: fall of -0.4")
-    assert not mail.stderr
-
     monkeypatch.chdir(tmp_path / "volcano")
-    assert [command(capsys, *shlex.split(one)[1:])[0] for one in PAGE["sh"].splitlines()] == [0, 3]
+    ran, listing = (command(capsys, *shlex.split(line)[1:]) for line in PAGE["sh"].splitlines())
+    assert (ran[0], listing[0]) == (0, 3)
+    assert listing[1].startswith("alarms/main, network: fall of -0.4")
+
+    def mail(run, alarms):
+        """What cron would send, where the same two commands give these exit codes."""
+        cases = f"run) echo run >&2; return {run};; alarms) echo alarms; return {alarms};; "
+        line = f"noisecloud() {{ case $1 in {cases}esac; }}; " + PAGE["cron"].split("* * * ")[1]
+        return subprocess.check_output(["sh", "-c", line], cwd=tmp_path, stderr=subprocess.STDOUT)
+
+    assert mail(run=0, alarms=0) == b""
+    assert mail(run=0, alarms=3) == b"alarms\n"
+    assert mail(run=1, alarms=0) == b"run\n"
+
     pod = yaml.safe_load(PAGE["yaml"])["spec"]["jobTemplate"]["spec"]["template"]["spec"]
     _, verb, settings = pod["containers"][0]["command"]
     Path("noisecloud.toml").rename(Path(settings).name)

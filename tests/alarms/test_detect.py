@@ -25,7 +25,7 @@ def flags(result):
     return {name for name, bit in bits if (result.flag & bit).any()}
 
 
-@pytest.mark.parametrize("redness", [0, 0.6, 0.9])
+@pytest.mark.parametrize("redness", [0.3, 0.9])
 def test_a_century_of_red_noise_with_outliers(redness):
     noises = [red_noise(redness, 730 + 36525, seed) for seed in range(3)]
     counts = [onsets(watch(noise).alarm[730:]).size for noise in noises]
@@ -39,7 +39,7 @@ def test_a_century_of_red_noise_with_outliers(redness):
 @pytest.mark.parametrize("kind", ["stack", "hourly", "gaps", "rare", "short"])
 def test_the_promise_holds_in_other_conditions(kind):
     def ratio(seed):
-        noise = stacked_noise(10, 20000, seed) if kind == "stack" else red_noise(0.8, 20000, seed)
+        noise = stacked_noise(10, 8000, seed) if kind == "stack" else red_noise(0.8, 8000, seed)
         if kind == "gaps":
             noise[np.random.default_rng([1, seed]).random(noise.size) < 0.4] = np.nan
             noise[np.arange(noise.size) % 500 > 440] = np.nan

@@ -50,6 +50,21 @@ def test_the_map_shows_the_drop(demo):
     assert maps[:23].sel(x=-20e3, y=12e3).min() > 0.25 * truth.min()
 
 
+def test_the_weather_explains_the_seasons_and_the_drop_raises_the_only_alarm(demo):
+    folder, printed = demo
+    term = nc.open_dataset(folder / "store.zarr", "explanations/main").sel(term="temperature")
+    assert float(term.coefficient) == pytest.approx(2e-4, rel=0.15)
+    assert float(term.time_constant) / 86400 == pytest.approx(2, abs=0.5)
+    (episode,) = nc.list_alarms(folder)["episodes"]
+    assert (episode["direction"], episode["start"], episode["open"]) == ("fall", "2024-01-24", True)
+    assert episode["size"] == pytest.approx(-0.0027, rel=0.2)
+    places = pd.read_csv(folder / "stations.csv", index_col="station").loc[episode["stations"]]
+    assert places.longitude.mean() < 3
+    assert places.latitude.mean() > 45
+    assert not episode["notes"]
+    assert "from 2024-01-24" in printed
+
+
 def test_the_records_are_miniseed_and_the_report_is_written(demo):
     folder, printed = demo
     (trace,) = obspy.read(folder / DAY_FILE)

@@ -66,6 +66,10 @@ def test_install_upgrade_cronjob_and_uninstall(control_plane, tmp_path):
     for path in local.glob("SDS/*/*/*/*/*"):
         if int(path.suffix[1:]) > DAYS:
             path.unlink()
+    # So few days have neither a period to fit nor a baseline.
+    tables = (local / "noisecloud.toml").read_text().split("\n\n")
+    kept = [table for table in tables if not table.startswith(("[explanations", "[alarms"))]
+    (local / "noisecloud.toml").write_text("\n\n".join(kept))
     volume = shutil.copytree(local, tmp_path / "volume")
     last_day = {path: path.read_bytes() for path in volume.glob(f"SDS/*/*/*/*/*.{DAYS:03d}")}
     for path in last_day:
