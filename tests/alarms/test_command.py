@@ -15,7 +15,7 @@ from noisecloud.cli.main import main
 from tests.project.growing import cube_of
 from tests.test_docs import DOCS, blocks
 
-DAYS, DROP = 44, 32
+DAYS, DROP = 60, 32
 PAGE = dict(blocks(DOCS / "alarms.md"))
 TODAY = pd.Timestamp.now("UTC").tz_localize(None).normalize()
 
