@@ -71,9 +71,7 @@ def whitened(analytic: Complex, weight: Real, gain: Real, sizes: Sizes) -> Compl
     around into the lags as noise, which more than doubles the scatter of dv/v between two equal
     days. So it is done on the longer FFT that `gain` is given for, and what spreads is cut off.
     """
-    padded = np.zeros((*analytic.shape[:-1], gain.size), np.complex64)
-    padded[..., : analytic.shape[-1]] = analytic
-    spectrum = fourier.transform(padded, fourier.FORWARD)
+    spectrum = fourier.transform(fourier.padded(analytic, gain.size), fourier.FORWARD)
     size = _magnitude(spectrum, weight)
     np.maximum(size, 1e-36, out=size)
     spectrum *= np.divide(gain, size, out=size)

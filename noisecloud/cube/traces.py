@@ -33,6 +33,8 @@ from noisecloud.cube.shape import checked
 MOST_SAMPLES = 2**29
 #: Arrays up to this size are to reuse the memory of earlier ones.
 RECYCLED_BYTES = 2**24
+#: The most steps in a job that need not have them all.
+LONGEST_RUN = 1024
 Shapes = Mapping[str, tuple[tuple[int, ...], DTypeLike]]
 
 
@@ -104,7 +106,7 @@ def steps_per_job(time: Times) -> int:
 
     It follows from the length of a step alone, so that a new day leaves the chunks as they are.
     """
-    return int(np.clip(16 * DAY // np.diff(time).min(initial=DAY), 64, 1024))
+    return int(np.clip(16 * DAY // np.diff(time).min(initial=DAY), 64, LONGEST_RUN))
 
 
 def fitting(room: int, each: int) -> int:
@@ -124,16 +126,23 @@ class TraceJobs:
     needs: Mapping[str, int]
 
     @classmethod
-    def of(cls, cube: xr.Dataset, memory: int, held: int | None = None) -> Self:
+    def of(
+        cls, cube: xr.Dataset, memory: int, held: int | None = None, *, at_hand: bool = False
+    ) -> Self:
         """Size the jobs for workers of `memory` bytes.
 
         held: the steps that a job needs at once, beside its own; those of a fixed reference and
             of a moving stack. Left out: each job has all steps.
+        at_hand: the cube is in memory, and the result will get no new days. Runs of steps are
+            then long, which spreads the fixed cost of each pair over more of them.
         """
         pairs, components, steps, lags = cube["ccf"].shape
         run = steps_per_job(times_of(cube))
         # Every job of all steps decodes whole stored chunks, so the fewer there are the better.
         room = job_bytes(memory, most=2**29) if held is None else job_bytes(memory)
+        if held is not None and at_hand:
+            fit = room // (lags * cube["ccf"].dtype.itemsize) - held
+            run = max(run, min(LONGEST_RUN, steps, fit))
         count = steps if held is None else held + run
         if count * lags > MOST_SAMPLES:
             raise InputError(

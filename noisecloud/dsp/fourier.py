@@ -17,10 +17,21 @@ FORWARD, BACKWARD = -1, 1
 _SPARE = 8
 
 
+def padded(x: NDArray[Any], size: int, factor: Any = None) -> NDArray[Any]:
+    """Return x, or x times `factor`, with zeros up to `size` values."""
+    result = np.empty((*x.shape[:-1], size), np.complex64 if x.dtype.kind == "c" else np.float32)
+    head, result[..., x.shape[-1] :] = result[..., : x.shape[-1]], 0
+    if factor is None:
+        head[...] = x
+    else:
+        np.multiply(x, factor, out=head)
+    return result
+
+
 def transform(x: Complex, sign: int) -> Complex:
     """Return the sum over t of x[t] exp(sign 2 pi i k t / n), unscaled. It may overwrite x."""
     size = x.shape[-1]
-    x = np.require(x, np.complex64, ["C", "W"])
+    x = np.array(x, np.complex64, copy=None if x.flags.writeable else True, order="C")
     if _is_compiled(size):
         _compiled(x, x, size, sign)
         return x
@@ -109,15 +120,15 @@ def _is_compiled(size: int) -> bool:
 def _compiled(x: Complex, out: Complex, size: int, sign: int) -> None:
     """Transform the first `size` values of each row. Both arrays are contiguous."""
     function: Any = kernel("fft")
-    rows, work = math.prod(x.shape[:-1]), aligned(2 * size, np.complex64)
+    rows, work = math.prod(x.shape[:-1]), aligned((8 if size % 4 else 2) * size, np.complex64)
     function(x, x.shape[-1], out, out.shape[-1], rows, size, *_plan(size, sign), sign, work)
 
 
 @functools.cache
 def _radices(size: int) -> list[int]:
-    """Return 4 and the other factors that the kernel knows."""
-    radices, size = [4], size // 4
-    for radix in (4, 2, 3, 5):
+    """Return the factors of `size` that the kernel knows."""
+    radices = []
+    for radix in (4, 2, 3, 5, 7, 11):
         while size and not size % radix:
             radices.append(radix)
             size //= radix

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage
+from scipy import fft
 
 from noisecloud.dsp.filters import band_gain, band_support, tukey
+from noisecloud.dsp.fourier import BACKWARD, FORWARD, RealBand, padded, transform
 from noisecloud.dsp.interpolation import phasor
 
 Array = NDArray[np.floating]
@@ -48,8 +49,8 @@ class LineRemover:
         band = band_support(band, 0.5 / sample)
         self._time, self._size = time, fft.next_fast_len(time.size, real=True)
         frequency = fft.rfftfreq(self._size, sample)
-        self._bins = slice(*np.searchsorted(frequency, band_support(band, 0.5 / sample)))
-        self._frequency = frequency[self._bins]
+        first, end = np.searchsorted(frequency, band_support(band, 0.5 / sample))
+        self._band, self._frequency = RealBand(self._size, first, end), frequency[first:end]
         self._gain = band_gain(self._frequency, band, 0.5 / sample).astype(np.float32)
         self._points = fft.next_fast_len(max(self._frequency.size, 1))
         self._span = self._size * sample
@@ -90,42 +91,46 @@ class LineRemover:
             rows, frequency = np.arange(len(traces)), np.array([each])
             found[~(np.abs(found - each) < 1 / self._span).any(axis=1), turn] = each
             lines.append((rows, frequency, self._subtract(signal, rows, frequency)))
-        if lines:
-            traces, shapes = traces.copy(), _shapes(self._time, self._time)
-            for rows, frequency, amplitude in lines:
-                gain = np.maximum(np.interp(frequency, self._frequency, self._gain), 0.3)
-                wave = _wave(frequency, self._time - self._time[0]) / gain[:, None].astype("f4")
-                traces[rows] -= ((amplitude @ shapes) * wave).real * scale
+        if not lines:
+            return Cleaned(traces, found)
+        traces, shapes = traces.copy(), _shapes(self._time, self._time)
+        for rows, frequency, amplitude in lines:
+            gain = np.maximum(np.interp(frequency, self._frequency, self._gain), 0.3)
+            wave = _wave(frequency, self._time - self._time[0]) / gain[:, None].astype("f4")
+            traces[rows] -= ((amplitude @ shapes) * wave).real * scale
         order = np.argsort(np.isnan(found), axis=1, kind="stable")
         return Cleaned(traces, np.take_along_axis(found, order, axis=1))
 
     def _analytic(self, traces: Array, scale: float) -> Complex:
         """Return the analytic signal of the band, with its lowest frequency moved to zero."""
-        padded = np.zeros((len(traces), self._size), np.float32)
         ends = (self._ends.astype(float) / scale).astype(np.result_type(traces.dtype, np.float32))
-        np.multiply(traces, ends, out=padded[:, : ends.size])
-        spectrum = fft.rfft(padded)[:, self._bins] * (self._gain * np.float32(2 / self._size))
-        return fft.ifft(spectrum, self._points, norm="forward")[:, self._inside]
+        spectrum = self._band.spectrum(padded(traces, self._size, ends))
+        spectrum = padded(spectrum, self._points, self._gain * np.float32(2 / self._size))
+        return transform(spectrum, BACKWARD)[:, self._inside[0] : self._inside[-1] + 1].copy()
 
     def _weight(self, signal: Complex) -> Array:
         """Return 1 / envelope², up to a factor for each row."""
         level = np.abs(signal).reshape(-1, ENVELOPE_CELL) ** 2 @ np.ones(ENVELOPE_CELL, np.float32)
-        level = ndimage.correlate1d(level.reshape(len(signal), -1), [1, 2, 1])
+        level = level.reshape(len(signal), -1)
+        wider = np.concatenate([level[:, :1], level, level[:, -1:]], axis=1)
+        level = wider[:, :-2] + wider[:, 2:] + 2 * level
         level /= level.mean(axis=1, keepdims=True) + _TINY
         return np.repeat(1 / (level + np.float32(1e-8)), ENVELOPE_CELL, axis=1)
 
     def _most_prominent(self, signal: Complex) -> Array:
         """Return the frequency (Hz) of each row's clearest line, or NaN."""
         weight, size = self._weight(signal), 2 * self._points
-        spectrum = fft.fft(signal * np.sqrt(weight), size)
+        spectrum = transform(padded(signal, size, np.sqrt(weight)), FORWARD)
         power = np.abs(spectrum) ** 2
         cells = self._points // SPECTRUM_CELL
         some = power[:, : 2 * cells * SPECTRUM_CELL : 2].reshape(len(power), cells, -1)
-        floor = np.pad(np.sort(some)[..., SPECTRUM_CELL // 2], ((0, 0), (1, 1)))
+        floor = np.zeros((len(power), cells + 2), np.float32)
+        floor[:, 1:-1] = np.sort(some)[..., SPECTRUM_CELL // 2]
         # The highest of three medians, so that the edge of a pass-band is no peak.
         floor = np.maximum(np.maximum(floor[:, :-2], floor[:, 2:]), floor[:, 1:-1])
         floor = np.maximum(floor, 0.1 * power.mean(axis=1, keepdims=True)) + _TINY
-        ratio = power / floor[:, np.minimum(np.arange(size) // (2 * SPECTRUM_CELL), cells - 1)]
+        widths = [2 * SPECTRUM_CELL] * (cells - 1) + [size - 2 * SPECTRUM_CELL * (cells - 1)]
+        ratio = power / np.repeat(floor, widths, axis=1)
         frequency = np.full(len(signal), np.nan)
         rows = np.flatnonzero(ratio.max(axis=1) > PROMINENCE)
         if not rows.size:

@@ -14,7 +14,7 @@ from noisecloud.core.attributes import described
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.core.plan import Call, Job, Layout, Plan, Times, Variable, runs
 from noisecloud.cube.flags import flag_attrs, raised
-from noisecloud.cube.traces import fitting, steps_per_job
+from noisecloud.cube.traces import LONGEST_RUN, fitting, steps_per_job
 from noisecloud.cube.weights import between
 from noisecloud.dvv.axes import Axes
 from noisecloud.dvv.delays import fit_line, overlap_correlation
@@ -64,10 +64,12 @@ def plan_means(
     settings: DvvSettings,
     axes: Axes,
     memory: int,
+    *,
+    at_hand: bool,
 ) -> Plan:
     """Plan the means of the result of `pairs`: a job has all pairs over a run of steps.
 
-    references: (reference, time), the steps of each.
+    references: (reference, time), the steps of each. at_hand: as in `TraceJobs.of`.
     """
     known = pairs.layout
     names = [name for name in _AVERAGED if name in known.variables]
@@ -76,7 +78,7 @@ def plan_means(
     before = min(_POOLED, _POOLED_BYTES // step_bytes) * settings.shared_errors
     # A mean takes several arrays of the size of its values.
     room = max(job_bytes(memory) // _COPIES - before * step_bytes, 0)
-    length = min(steps_per_job(time), fitting(room, step_bytes))
+    length = min(LONGEST_RUN if at_hand else steps_per_job(time), fitting(room, step_bytes))
     members, offsets = _members(known, groups), []
     if settings.align_zeros and settings.reference != "sliding":
         pairs = plan_offsets(pairs, members, references, settings)

@@ -11,6 +11,7 @@ from scipy import fft
 
 from noisecloud.cube.defaults import side_limits
 from noisecloud.dsp.filters import band_gain, band_support, ramp, tukey
+from noisecloud.dsp.fourier import BACKWARD, RealBand, padded, transform
 from noisecloud.dsp.interpolation import cubic, phasor
 
 Array = NDArray[np.floating]
@@ -74,6 +75,7 @@ class Coda:
         self.frequency = frequency[self._bins]
         # What a constant offset leaks into the band, for each unit at zero frequency.
         leak = fft.rfft(self._ends, self._size)
+        self._up_to_band = RealBand(self._size, 0, self._bins.stop)
         self._offset = (leak[self._bins] / leak[0]).astype(np.complex64)
         self._middle = self.frequency.size // 2
         self.carrier = float(self.frequency[self._middle])
@@ -103,18 +105,16 @@ class Coda:
     def spectra(self, traces: Array, scale: float) -> Complex:
         """Return the band-passed spectra (row, frequency) of `traces` (row, lag) over `scale`."""
         ends = (self._ends / scale).astype(np.result_type(traces.dtype, np.float32))
-        padded = np.zeros((len(traces), self._size), np.float32)
-        np.multiply(traces[:, self._kept], ends, out=padded[:, : ends.size])
-        whole = fft.rfft(padded)
+        whole = self._up_to_band.spectrum(padded(traces[:, self._kept], self._size, ends))
         return (whole[:, self._bins] - whole[:, :1] * self._offset) * self._gain
 
     def from_spectra(self, spectra: Complex) -> Complex:
         """Return the codas that have these `spectra`."""
-        values = spectra.real if self._fold else spectra
+        values = (spectra.real if self._fold else spectra) * np.float32(self._points**-0.5)
         moved = np.zeros((len(values), self._points), np.complex64)
         moved[:, : values.shape[1] - self._middle] = values[:, self._middle :]
         moved[:, self._points - self._middle :] = values[:, : self._middle]
-        signal = fft.ifft(moved, norm="ortho", overwrite_x=True)
+        signal = transform(moved, BACKWARD)
         codas = np.stack([signal[:, samples] for samples in self._samples], axis=1)
         for side in np.flatnonzero(self.signs < 0):
             np.conjugate(codas[:, side], out=codas[:, side])

@@ -6,6 +6,7 @@ phase, and the late lags may hold only noise.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -20,8 +21,8 @@ from noisecloud.dvv.departures import belief
 from noisecloud.dvv.hidden_lines import hidden_lines
 from noisecloud.dvv.uncertainty import TINY, power
 
-#: Traces that are cleaned and filtered together, so that they stay in the processor's cache.
-ROWS = 96
+#: Traces that are cleaned and filtered together, few enough for the processor's cache.
+ROWS = 192
 #: Steps of the reference from which its spectrum is taken.
 SAMPLED_STEPS = 32
 #: The spectrum is matched by a polynomial in its logarithm, of at most this degree and size.
@@ -141,9 +142,7 @@ def matching_gain(spectra: Array, target: Array) -> Array:
     Anything finer would also undo the stretch of the spectrum's ripples, which is the signal.
     """
     degree = min(target.size // 8, DEGREE)
-    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, target.size), degree)
-    products = (basis[:, None] * basis[..., None]).reshape(target.size, -1).astype(np.float32)
-    basis, damping = basis[:, 1:].astype(np.float32), 1e-3 * np.eye(degree)
+    (basis, products), damping = _polynomials(target.size, degree), 1e-3 * np.eye(degree)
 
     def moments(powers: Array) -> tuple[Array, Array]:
         both = (powers @ products).reshape(-1, degree + 1, degree + 1).astype(float)
@@ -168,6 +167,14 @@ def matching_gain(spectra: Array, target: Array) -> Array:
         gain = np.exp(np.clip(logarithm, -MOST_LOG_POWER, MOST_LOG_POWER))
     result[rows] *= np.sqrt(gain / np.vecdot(spectra, gain)[:, None])
     return result
+
+
+@lru_cache(maxsize=16)
+def _polynomials(size: int, degree: int) -> tuple[Array, Array]:
+    """Return Legendre's polynomials from the first on, and the products of all from the zeroth."""
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), degree)
+    products = (basis[:, None] * basis[..., None]).reshape(size, -1)
+    return basis[:, 1:].astype(np.float32), products.astype(np.float32)
 
 
 def even_mean(ccf: Array, steps: Index) -> Array:

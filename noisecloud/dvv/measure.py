@@ -1,5 +1,8 @@
 """`measure_dvv`: from the cube to velocity changes."""
 
+from functools import partial
+
+import dask
 import xarray as xr
 
 from noisecloud.compute.lazy import evaluate
@@ -18,4 +21,4 @@ def measure_dvv(cube: xr.Dataset, settings: DvvSettings) -> xr.Dataset:
     `pair_dvv`, `station_dvv` and `group_dvv`. `lag_min` and `lag_max` (pair) give the coda window
     that was used.
     """
-    return evaluate(stage.plan, cube, settings)
+    return evaluate(partial(stage.plan, at_hand=not dask.is_dask_collection(cube)), cube, settings)

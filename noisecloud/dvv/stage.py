@@ -37,10 +37,11 @@ NAME = "measure_dvv"
 _SECONDS = {"stretching": 2e-8, "mwcs": 1e-7, "wavelet": 4e-7, "dtw": 4e-7}
 
 
-def plan(cube: xr.Dataset, settings: DvvSettings, memory: int) -> Plan:
+def plan(cube: xr.Dataset, settings: DvvSettings, memory: int, *, at_hand: bool = False) -> Plan:
     """Plan dv/v. With a fixed reference a job is a run of pairs over a run of steps.
 
     Any other reference, and `detrend`, ties all steps together; a job then has them all.
+    at_hand: as in `TraceJobs.of`.
     """
     cube = in_order(cube, NAME)
     time, lag = times_of(cube), defaults.lags_of(cube, NAME)
@@ -63,7 +64,7 @@ def plan(cube: xr.Dataset, settings: DvvSettings, memory: int) -> Plan:
     reach = stack_reach(settings.stack, centred=settings.stack_align == "centred")
     grows = settings.is_fixed and not settings.detrend
     held = in_reference.size + min(sum(reach) // step, time.size)
-    traces = TraceJobs.of(cube, memory, held if grows else None)
+    traces = TraceJobs.of(cube, memory, held if grows else None, at_hand=at_hand)
     outputs = outputs_of(settings, axes)
     coords = coords_of(axes, outputs) | {
         "lag_min": ("pair", first, described("s", "start of the coda window")),
@@ -110,7 +111,7 @@ def plan(cube: xr.Dataset, settings: DvvSettings, memory: int) -> Plan:
         pairs.previous = replace(
             diagnosis, layout=replace(diagnosis.layout, attrs=provenance(used))
         )
-    return plan_means(pairs, groups, references, settings, axes, memory)
+    return plan_means(pairs, groups, references, settings, axes, memory, at_hand=at_hand)
 
 
 def _series(

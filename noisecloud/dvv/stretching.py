@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from noisecloud.dsp.fourier import FORWARD, RealBand, transform
 from noisecloud.dsp.interpolation import cubic, cubic_weights, phasor
 from noisecloud.dvv.coda import Array, Coda, Complex
 
@@ -48,6 +49,7 @@ class Stretcher:
         self._moments[::2, 0], self._moments[::2, 2] = 1, self._omega**2
         self._moments[1::2, 1] = self._omega
         self._points = 2 * fft.next_fast_len(3 * bins // 2 + 1, real=True)
+        self._band = RealBand(self._points, 0, bins)
         self._step = self._size / rate / self._points
 
         # The root of t makes sums along ln t equal to sums along t.
@@ -70,11 +72,11 @@ class Stretcher:
         sources, targets = codas.swapaxes(0, 1), resampled.swapaxes(0, 1)
         for source, target, matrix in self._blocks:
             np.matmul(sources[..., source], matrix, out=targets[..., target])
-        return fft.fft(resampled, overwrite_x=True)[..., : self._omega.size]
+        return transform(resampled, FORWARD)[..., : self._omega.size]
 
     def search(self, cross: Complex) -> Peak:
         """Find the best stretch in `cross` (row, bin), which `cross_spectrum` gives."""
-        curve = fft.irfft(cross.conj(), self._points, norm="forward")
+        curve = self._band.samples(cross.conj() * np.float32(self._points))
         reach = min(int(self.limit / self._step) + 1, self._points // 2 - 2)
         near = np.arange(-reach, reach + 1)
         rows = np.arange(len(cross))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from noisecloud.dsp.fourier import FORWARD, padded, transform
 from noisecloud.dvv.coda import Array, Coda, Complex
 from noisecloud.dvv.departures import Departures, patterns
 from noisecloud.dvv.stretching import energy, scaled
@@ -62,9 +63,8 @@ def assess(coda: Coda, current: Complex, model: Complex) -> Noise:
     lapse = (coda.lapse / coda.lapse[-1]).astype(np.float32)
     size = CELL * fft.next_fast_len(-(-lapse.size // CELL))
     squared = coda.omega(size) ** 2
-    signal, noise = (
-        fft.fft(each * lapse, size, norm="ortho", overwrite_x=True) for each in (model, residual)
-    )
+    lever = lapse * np.float32(size**-0.5)
+    signal, noise = (transform(padded(each, size, lever), FORWARD) for each in (model, residual))
     signal_power, noise_power = power(signal), power(noise)
     own, rest = ((each @ squared).sum(axis=1) for each in (signal_power, noise_power))
     mixed = np.vecdot(signal, noise * squared).real.sum(axis=1)

@@ -31,7 +31,9 @@ def build() -> Path | None:
     partial = target.with_name(f"partial-{os.getpid()}.so")
     compiler = shlex.split(os.environ.get("CC") or "cc")
     try:
-        subprocess.run([*compiler, "-O2", "-shared", "-fPIC", SOURCE, "-o", partial], check=True)
+        subprocess.run(
+            [*compiler, "-O2", "-shared", "-fPIC", SOURCE, "-o", partial, "-lm"], check=True
+        )
     except (OSError, subprocess.CalledProcessError) as error:
         print(f"noisecloud will work without its compiled kernels: {error}", file=sys.stderr)
         return None

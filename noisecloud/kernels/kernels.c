@@ -2,6 +2,7 @@
  * They keep no state and allocate nothing, so any number of threads may call them. */
 
 #include <immintrin.h>
+#include <math.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -120,6 +121,7 @@ AVX2 void windows_times(const float *x, int64_t hop, int64_t rows, const float *
 /* ---- The FFT: Stockham's self-sorting passes (Van Loan 1992, Computational Frameworks for the
  * Fast Fourier Transform, section 1.7). A vector holds four complex numbers. ---- */
 
+enum { LARGEST_RADIX = 11 };
 #define INLINE AVX2 static inline __attribute__((always_inline))
 
 INLINE __m256 swapped(__m256 z) { return _mm256_permute_ps(z, 0xb1); }
@@ -128,27 +130,29 @@ INLINE __m256 times(__m256 z, __m256 real, __m256 imaginary) {
     return _mm256_fmaddsub_ps(z, real, swapped(z) * imaginary);
 }
 
-/* The DFT of 2 to 5 vectors, in place. swapped(z) * turn is -i z, or i z for the inverse. */
+/* The DFT of `radix` vectors, in place. swapped(z) * turn is -i z, or i z for the inverse. */
 INLINE void butterfly(__m256 *z, int radix, __m256 turn) {
     __m256 a = z[0];
     if (radix == 2) {
         z[0] = a + z[1], z[1] = a - z[1];
-    } else if (radix == 3) {
-        __m256 sum = z[1] + z[2], even = a - 0.5f * sum;
-        __m256 odd = swapped(z[1] - z[2]) * (0.866025404f * turn);
-        z[0] = a + sum, z[1] = even + odd, z[2] = even - odd;
     } else if (radix == 4) {
         __m256 plus = a + z[2], minus = a - z[2], sum = z[1] + z[3], odd = swapped(z[1] - z[3]);
         z[0] = plus + sum, z[1] = minus + odd * turn, z[2] = plus - sum, z[3] = minus - odd * turn;
     } else {
-        const float cos1 = 0.309016994f, cos2 = -0.809016994f;
-        __m256 sin1 = 0.951056516f * turn, sin2 = 0.587785252f * turn;
-        __m256 s1 = z[1] + z[4], s2 = z[2] + z[3];
-        __m256 d1 = swapped(z[1] - z[4]), d2 = swapped(z[2] - z[3]);
-        __m256 even1 = a + cos1 * s1 + cos2 * s2, odd1 = sin1 * d1 + sin2 * d2;
-        __m256 even2 = a + cos2 * s1 + cos1 * s2, odd2 = sin2 * d1 - sin1 * d2;
-        z[0] = a + s1 + s2, z[1] = even1 + odd1, z[4] = even1 - odd1;
-        z[2] = even2 + odd2, z[3] = even2 - odd2;
+        __m256 sum[LARGEST_RADIX], difference[LARGEST_RADIX];
+        UNROLLED for (int j = 1; j <= radix / 2; j++) {
+            sum[j] = z[j] + z[radix - j], difference[j] = swapped(z[j] - z[radix - j]);
+            z[0] += sum[j];
+        }
+        UNROLLED for (int k = 1; k <= radix / 2; k++) {
+            __m256 even = a, odd = {0};
+            UNROLLED for (int j = 1; j <= radix / 2; j++) {
+                /* The compiler works these out, since all loops are unrolled. */
+                even += (float)cos(2 * M_PI * j * k / radix) * sum[j];
+                odd += (float)sin(2 * M_PI * j * k / radix) * difference[j];
+            }
+            z[k] = even + odd * turn, z[radix - k] = even - odd * turn;
+        }
     }
 }
 
@@ -158,7 +162,7 @@ INLINE void pass(const float *x, float *y, int64_t stride, int64_t m, int radix,
                  const float *roots, __m256 turn) {
     for (int64_t p = 0; p < m; p++)
         for (int64_t q = 0; q < stride; q += 4) {
-            __m256 z[5];
+            __m256 z[LARGEST_RADIX];
             UNROLLED for (int k = 0; k < radix; k++)
                 z[k] = _mm256_loadu_ps(x + 2 * (q + stride * (p + k * m)));
             butterfly(z, radix, turn);
@@ -192,30 +196,50 @@ INLINE void first_pass(const float *x, float *y, int64_t m, const float *roots, 
     }
 }
 
+/* Make the passes that are left of `stride` interleaved transforms of m points in `from`. */
+AVX2 static void passes(float *from, float *other, float *out, int64_t stride, int64_t m,
+                        const int64_t *radix, const float *roots, __m256 turn) {
+    for (; m > 1; stride *= *radix++) {
+        m /= *radix;
+        float *to = m > 1 ? other : out;
+        switch (*radix) {
+            case 2: pass(from, to, stride, m, 2, roots, turn); break;
+            case 3: pass(from, to, stride, m, 3, roots, turn); break;
+            case 4: pass(from, to, stride, m, 4, roots, turn); break;
+            case 5: pass(from, to, stride, m, 5, roots, turn); break;
+            case 7: pass(from, to, stride, m, 7, roots, turn); break;
+            default: pass(from, to, stride, m, 11, roots, turn);
+        }
+        roots += 2 * (*radix - 1) * m;
+        other = from, from = to;
+    }
+}
+
 /* Transform each of `rows` of n complex numbers into `out`, which may be x, without scaling.
  * Each array's rows lie its `pitch` complex numbers apart. sign: of the exponent.
- * radices: 2 to 5 each; the first is 4, and their product n is at least 16.
- * roots: those of each pass in turn. work: room for 2 n complex numbers. */
+ * radices: 2, 3, 4, 5, 7 or 11 each, with the product n >= 16. roots: those of each pass in turn.
+ * work: room for 2 n complex numbers if the first radix is 4, and else for 8 n. */
 AVX2 void fft(const float *x, int64_t x_pitch, float *out, int64_t out_pitch, int64_t rows,
               int64_t n, const int64_t *radices, const float *roots, int64_t sign, float *work) {
     __m256 turn = _mm256_setr_ps(-1, 1, -1, 1, -1, 1, -1, 1) * (float)sign;
-    for (int64_t row = 0; row < rows; row++) {
-        float *from = work, *other = work + 2 * n;
-        int64_t m = n / 4;
-        const float *own = roots + 6 * m;
-        first_pass(x + 2 * x_pitch * row, from, m, roots, turn);
-        for (const int64_t *radix = radices + 1; m > 1; radix++) {
-            int64_t stride = n / m;
-            m /= *radix;
-            float *to = m > 1 ? other : out + 2 * out_pitch * row;
-            switch (*radix) {
-                case 2: pass(from, to, stride, m, 2, own, turn); break;
-                case 3: pass(from, to, stride, m, 3, own, turn); break;
-                case 4: pass(from, to, stride, m, 4, own, turn); break;
-                default: pass(from, to, stride, m, 5, own, turn);
-            }
-            own += 2 * (*radix - 1) * m;
-            other = from, from = to;
+    if (radices[0] == 4) {
+        for (int64_t row = 0, m = n / 4; row < rows; row++) {
+            first_pass(x + 2 * x_pitch * row, work, m, roots, turn);
+            float *target = out + 2 * out_pitch * row;
+            passes(work, work + 2 * n, target, 4, m, radices + 1, roots + 6 * m, turn);
+        }
+        return;
+    }
+    /* A vector holds one point of four rows. The last pass may write where it reads. */
+    for (int64_t row = 0; row < rows; row += 4) {
+        for (int k = 0; k < 4; k++) {
+            const float *source = x + 2 * x_pitch * (row + k < rows ? row + k : row);
+            UNROLLED for (int64_t t = 0; t < n; t++) memcpy(work + 8 * t + 2 * k, source + 2 * t, 8);
+        }
+        passes(work, work + 8 * n, work, 4, n, radices, roots, turn);
+        for (int k = 0; k < 4 && row + k < rows; k++) {
+            float *target = out + 2 * out_pitch * (row + k);
+            UNROLLED for (int64_t t = 0; t < n; t++) memcpy(target + 2 * t, work + 8 * t + 2 * k, 8);
         }
     }
 }

@@ -43,7 +43,7 @@ def assert_close(found, expected):
 @pytest.mark.usefixtures("either_way")
 def test_transforms_of_any_length_are_numpys():
     rng = np.random.default_rng(0)
-    for size in [*range(1, 130), 384, 1500, 11520, 34560]:
+    for size in [*range(1, 130), 275, 384, 1215, 1500, 11520, 34560]:
         x = rng.standard_normal((2, 3, 2 * size), np.float32).view(np.complex64)
         for sign, function in ((-1, np.fft.fft), (1, lambda z: np.fft.ifft(z, norm="forward"))):
             expected = function(x.astype(complex))
