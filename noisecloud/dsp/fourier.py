@@ -135,7 +135,7 @@ def _radices(size: int) -> list[int]:
     return radices
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=32)
 def _plan(size: int, sign: int) -> tuple[NDArray[np.int64], Complex]:
     """Return the radix of each pass, and the passes' roots of unity end to end."""
     radices, roots = _radices(size), []

@@ -149,6 +149,14 @@ def test_with_a_fixed_reference_a_new_day_moves_no_mean_and_no_offset(cube, alig
     xr.testing.assert_allclose(early.isel(time=slice(11)), late.isel(time=slice(11)), atol=1e-8)
 
 
+def test_the_long_jobs_of_a_cube_in_memory_give_what_short_ones_do():
+    keys = {"band": (0.05, 0.3), "lags": (5, 70), "reference": ("2020-01-01", "2020-01-04")}
+    cube = cube_of(80).compute()
+    short = nc.measure_dvv(cube.chunk(time=10), **keys)
+    assert short.dvv.chunksizes["time"] == (64, 16)
+    xr.testing.assert_allclose(nc.measure_dvv(cube, **keys), short.compute(), atol=1e-6)
+
+
 def test_a_new_day_makes_only_the_last_jobs_stale(tmp_path):
     def timeline(days):
         keys = {"band": (0.05, 0.3), "lags": (5, 70), "reference": ("2020-01-01", "2020-01-04")}
