@@ -24,6 +24,7 @@ _PUBLIC = {
     "exchange.importing": ["import_correlations"],
     "explanations.explain": ["explain_dvv"],
     "fdsn.download": ["download"],
+    "layering.inversion": ["invert_layers"],
     "maps.forward": ["checkerboard_test", "coda_kernel", "predict_dvv"],
     "maps.mapping": ["map_dvv"],
     "project.alarms": ["list_alarms"],
@@ -38,6 +39,7 @@ _PUBLIC = {
     "spectra.measure": ["measure_spectra"],
     "store.reading": ["open_dataset"],
     "store.saving": ["save"],
+    "tomography.mapping": ["map_velocity"],
     "waveforms.dataset": ["open_archive"],
 }
 # Each name is imported at its first use, so that a command pays only for what it runs.

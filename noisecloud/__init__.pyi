@@ -19,14 +19,14 @@ from .project.status import status as status
 from .project.verify import verify as verify
 from .demo.write import write_demo as write_demo
 from .project.report import write_report as write_report
-def checkerboard_test(stations:Any, *, velocity:Any, mean_free_path:Any, kernel:Any='directional',
-    origin:Any=None, spacing:Any=None, extent:Any=None, correlation_length:Any=None,
+def checkerboard_test(stations:Any, *, origin:Any=None, velocity:Any, mean_free_path:Any,
+    kernel:Any='directional', spacing:Any=None, extent:Any=None, correlation_length:Any=None,
     model_std:Any=None, uniform_share:Any=0.5, error_scale:Any=None, kernel_error:Any=0.2, lags:Any,
     pairs:Any=..., noise:Any=0.0, seed:Any=0, square:Any=None, amplitude:Any=0.01,
     coda_windows:Any=1)->Dataset:
     """Show what a network resolves, by mapping its predicted measurements of a checkerboard."""
-def coda_kernel(stations:Any, *, velocity:Any, mean_free_path:Any, kernel:Any='directional',
-    origin:Any=None, spacing:Any=None, extent:Any=None, lags:Any, pairs:Any=...)->Dataset:
+def coda_kernel(stations:Any, *, origin:Any=None, velocity:Any, mean_free_path:Any,
+    kernel:Any='directional', spacing:Any=None, extent:Any=None, lags:Any, pairs:Any=...)->Dataset:
     """Compute the time that each pair's coda waves spend per unit of area."""
 def correlate(waveforms:Dataset, *, band:Any=None, window:Any=None, overlap:Any=0.0,
     max_lag:Any=None, components:Any=None, pairs:Any=..., normalize:Any=None, whiten:Any=None,
@@ -60,19 +60,26 @@ def ingest(archive:Any, store:Any='store.zarr', *, overwrite:Any=False, store_op
     max_gap:Any=1.0, flat_run:Any=1.0, spike_threshold:Any=10.0, pre_filter:Any=None,
     water_level:Any=60.0, quantity:Any=None)->Dataset:
     """Save an archive as the group `waveforms` of `store`, and open that."""
+def invert_layers(dispersion:Dataset, *, max_depth:Any=None, components:Any=None,
+    vp_vs:Any=None)->Dataset:
+    """Invert an array's mean phase velocities for the shear velocity with depth."""
 def invert_sources(cube:Dataset, *, medium:Any=None, velocity:Any=None, model:Any=None,
-    force:Any='Z', time_step:Any=None, band:Any=None, spectrum:Any=None, components:Any=None,
-    spacing:Any=None, extent:Any=None, basis:Any='grid', basis_spacing:Any=None,
-    basis_width:Any=None, ring_radius:Any=None, measurement:Any='branches', gains:Any=True,
-    refine_velocity:Any=True, window:Any='branch', group_velocity:Any=None, weighting:Any='snr',
-    error_floor:Any=0.05, damping:Any=None, smoothing:Any=0.1, start:Any='waveforms',
-    max_iterations:Any=30, tolerance:Any=0.02, predicted:Any=False, kernels:Any=False,
-    bias:Any=None)->Dataset:
+    force:Any='Z', time_step:Any=None, dispersion:Any=None, band:Any=None, spectrum:Any=None,
+    components:Any=None, spacing:Any=None, extent:Any=None, basis:Any='grid',
+    basis_spacing:Any=None, basis_width:Any=None, ring_radius:Any=None, measurement:Any='branches',
+    gains:Any=True, refine_velocity:Any=True, window:Any='branch', group_velocity:Any=None,
+    weighting:Any='snr', error_floor:Any=0.05, damping:Any=None, smoothing:Any=0.1,
+    start:Any='waveforms', max_iterations:Any=30, tolerance:Any=0.02, predicted:Any=False,
+    kernels:Any=False, bias:Any=None)->Dataset:
     """Map the noise sources at each step of a cube that keeps its amplitudes."""
-def map_dvv(measurements:Any, *, velocity:Any, mean_free_path:Any, kernel:Any='directional',
-    origin:Any=None, spacing:Any=None, extent:Any=None, correlation_length:Any=None,
-    model_std:Any=None, uniform_share:Any=0.5, error_scale:Any=None, kernel_error:Any=0.2)->Dataset:
+def map_dvv(measurements:Any, *, origin:Any=None, velocity:Any=None, mean_free_path:Any,
+    kernel:Any='directional', spacing:Any=None, extent:Any=None, correlation_length:Any=None,
+    model_std:Any=None, uniform_share:Any=0.5, error_scale:Any=None, kernel_error:Any=0.2,
+    dispersion:Any=None)->Dataset:
     """Locate velocity changes, by the inversion of Obermann and others (2013)."""
+def map_velocity(dispersion:Dataset, *, origin:Any=None, spacing:Any=None, extent:Any=None,
+    correlation_length:Any=None, component:Any=None)->Dataset:
+    """Map the phase velocity at each frequency, by tomography along straight rays."""
 def measure_coherence(cube:Dataset, *, bands:Any=None, window:Any=None)->Dataset:
     """Show where the correlations repeat, for choosing `band` and `lags` of `measure_dvv`."""
 def measure_dispersion(cube:Dataset, *, band:Any=None, velocity_range:Any=None, wavelengths:Any=1.5,
@@ -124,9 +131,9 @@ def open_archive(archive:Any, *, stations:Any=None, sampling_rate:Any=None, star
     priority:Any=..., max_gap:Any=1.0, flat_run:Any=1.0, spike_threshold:Any=10.0,
     pre_filter:Any=None, water_level:Any=60.0, quantity:Any=None)->Dataset:
     """Open waveform files as a lazy `waveform(station, channel, time)`, with NaN in gaps."""
-def predict_dvv(change:DataArray, *, stations:Any, velocity:Any, mean_free_path:Any,
-    kernel:Any='directional', origin:Any=None, lags:Any, pairs:Any=..., noise:Any=0.0, seed:Any=0,
-    outside:Any=None)->Dataset:
+def predict_dvv(change:DataArray, *, stations:Any, origin:Any=None, velocity:Any,
+    mean_free_path:Any, kernel:Any='directional', lags:Any, pairs:Any=..., noise:Any=0.0,
+    seed:Any=0, outside:Any=None)->Dataset:
     """Predict what `measure_dvv` would find for a known map of velocity change."""
 def solve_clocks(cube:Dataset, *, band:Any=None, lags:Any=None, trusted:Any=None,
     reference:Any=None, zero:Any=None, max_shift:Any=None, max_dvv:Any=0.02,

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from noisecloud.report import drawing
 from noisecloud.report.chart import Chart
 from noisecloud.report.charts import ballistic, changes, matrices, network, places, traces
+from noisecloud.report.charts import layers as layered
 from noisecloud.report.inputs import read_events
 from noisecloud.report.selections import restored
 
@@ -91,6 +92,14 @@ station_matrix = _drawn(matrices.station_matrix, {"pair_dvv": "pair time"})
 
 dvv_map = _drawn(places.dvv_map, {"dvv dvv_error resolution flag": "time y x"})
 source_map = _drawn(places.source_map, {"source sensitivity": "time y x"})
+velocity_map = _drawn(
+    places.velocity_map,
+    {"velocity velocity_error resolution flag": "frequency y x", "paths": "frequency"},
+)
+layers = _drawn(layered.layers, {"vs vs_error top thickness flag": "layer", "resolved_depth": ""})
+layers_fit = _drawn(
+    layered.layers_fit, {"predicted observed observed_error": "component frequency"}
+)
 l_curve = _drawn(places.l_curve, {"l_curve_misfit l_curve_norm": "trial_std"})
 misfit = _drawn(places.misfit, {"misfit_reduction": "time"}, timed=True)
 

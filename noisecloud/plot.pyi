@@ -31,6 +31,10 @@ def frequency_dvv(result:Dataset, *, ax:Any=None, events:Any=None)->Axes:
     """Draw the network's dv/v against time and frequency, from the method "wavelet"."""
 def l_curve(result:Dataset, *, ax:Any=None)->Axes:
     """Draw the L-curve of `map_dvv` or `monitor_ballistic`, and mark the damping in use."""
+def layers(result:Dataset, *, ax:Any=None)->Axes:
+    """Draw the shear velocity of `invert_layers`, and dashed one standard deviation each way."""
+def layers_fit(result:Dataset, *, ax:Any=None)->Axes:
+    """Draw the phase velocities that `invert_layers` fitted, and dashed those of its model."""
 def misfit(result:Dataset, *, ax:Any=None, events:Any=None)->Axes:
     """Draw the misfit reduction of `map_dvv`, `monitor_ballistic` or `invert_sources`."""
 def phase_change(result:Dataset, *, mode:Any=None, ax:Any=None, events:Any=None)->Axes:
@@ -60,3 +64,6 @@ def station_matrix(result:Dataset, *, time:Any=None, ax:Any=None)->Axes:
     """Draw the dv/v between each two stations at one time, by default the last with data."""
 def stations(dataset:Dataset, *, ax:Any=None)->Axes:
     """Draw the stations of any Dataset that has their positions, on one scale east and north."""
+def velocity_map(result:Dataset, *, frequency:Any=None, variable:Any='velocity', limit:Any=None,
+    ax:Any=None)->Axes:
+    """Draw a map of `map_velocity` with the stations. Flagged nodes of the velocity are hatched."""

@@ -10,6 +10,7 @@ from noisecloud.core.settings import (
     Data,
     Duration,
     Fraction,
+    LayeredModel,
     NonNegative,
     Number,
     Period,
@@ -60,10 +61,11 @@ class BallisticSettings(Settings):
         description="Up to four modes, each {number, band, group_velocity}: for example "
         "[{number = 0, band = [0.6, 1.1], group_velocity = [250, 380]}].",
     )
-    model: Data = Field(
+    model: LayeredModel = Field(
         None,
         description="Layers with thickness (m), vp, vs (m/s) and density (kg/m³), the last being "
-        "the half-space. Default: none, and the result stops at the phase-velocity change.",
+        'the half-space; or a result of `invert_layers`, such as "layers/main". Default: none, '
+        "and the result stops at the phase-velocity change.",
     )
     component: Literal["ZZ", "RR", "TT"] | None = Field(
         None,

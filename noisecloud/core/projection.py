@@ -1,5 +1,6 @@
 """Stations and regular grids in local metres, and the way back to latitude and longitude."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -34,6 +35,12 @@ class Projection:
         north = np.arctan2(np.mean(np.sin(latitude[known])), abs(equatorial))
         centre = np.degrees([north, np.angle(equatorial)]).round(6)
         return cls((float(centre[0]), float(centre[1])))
+
+    @classmethod
+    def of(cls, crs: Any) -> Self:
+        """Return the projection that gave the attribute `crs`; a local one for anything else."""
+        origin = re.search(r"lat_0=(\S+) \+lon_0=(\S+)", str(crs))
+        return cls((float(origin[1]), float(origin[2]))) if origin else cls()
 
     @property
     def crs(self) -> str | None:

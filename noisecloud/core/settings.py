@@ -4,6 +4,7 @@ import datetime as dt
 import functools
 import inspect
 import os
+import re
 import textwrap
 import typing
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,6 +21,7 @@ from pydantic import (
     PlainValidator,
     ValidationError,
     ValidationInfo,
+    WrapValidator,
 )
 
 from noisecloud.core.credentials import without_secrets
@@ -29,6 +31,7 @@ from noisecloud.core.times import end_ns, start_ns, to_moment, to_seconds
 Result = TypeVar("Result")
 #: The value of a key with one of these words in it is never shown.
 _SECRET = ("storage_options", "password", "token", "secret")
+_RESULT_GROUP = r"(correlations|dispersion|tomography|layers)/[\w-]+"
 
 
 class Settings(BaseModel):
@@ -199,6 +202,39 @@ def _locate(value: Any, info: ValidationInfo) -> Any:
     return path
 
 
+class GroupName(str):
+    """A group of the store, such as "dispersion/main", whose result is a setting's value."""
+
+    @property
+    def kind(self) -> str:
+        """The kind of table that makes it."""
+        return self.partition("/")[0]
+
+
+def or_result(*kinds: str) -> WrapValidator:
+    """Also take a Dataset or, in a settings file, the name of a group of one of these `kinds`."""
+
+    def check(value: Any, handler: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        if hasattr(value, "data_vars"):
+            return value
+        folder = (info.context or {}).get("folder")
+        named = isinstance(value, str) and re.fullmatch(_RESULT_GROUP, value, re.ASCII)
+        if not named or ((folder or Path()) / value).is_file():
+            return handler(value)
+        if (group := GroupName(value)).kind not in kinds:
+            raise ValueError(f"can only name a group of {' or '.join(kinds)}")
+        if folder is None:
+            raise ValueError(f'in Python, give the result itself: open_dataset(store, "{value}")')
+        return group
+
+    return WrapValidator(check)
+
+
+def _no_result(value: Any) -> None:
+    if value is not None:
+        raise ValueError('must be a result of measure_dispersion, or a group: "dispersion/main"')
+
+
 def _address(value: Any, info: ValidationInfo) -> str:
     if not isinstance(value, str | os.PathLike) or not str(value):
         raise ValueError("must be a path or a URL")
@@ -237,5 +273,9 @@ Extent = Annotated[
 Names = Annotated[tuple[str, ...], BeforeValidator(_one_or_more), Field(min_length=1)]
 #: A table or array: the object itself in Python, or the `Path` of an existing file.
 Data = Annotated[Any, PlainValidator(_locate)]
+#: A table of layers, or a result of `invert_layers`.
+LayeredModel = Annotated[Data, or_result("layers")]
+#: A result of `measure_dispersion`.
+DispersionCheck = Annotated[Any, PlainValidator(_no_result), or_result("dispersion")]
 #: An absolute local path or an fsspec URL.
 Address = Annotated[str, PlainValidator(_address)]

@@ -188,6 +188,22 @@ class LeastSquares:
         flag[judged & (after > allowed)] |= FitFlag.POOR_FIT.value
         return LinearSolution(model, spread, resolution, predicted, reduction, flag)
 
+    def left_out_residuals(
+        self, data: ArrayLike, error: ArrayLike, model_std: float, error_scale: float = 1.0
+    ) -> Array:
+        """Return by how many standard deviations each datum of one set misses what the others say.
+
+        That is r / (σ √(1 - h)), for the residual r and the diagonal h of the hat matrix. Unlike
+        r / σ, it is large also for a wrong datum that the model has bent to. A missing one has 0.
+        """
+        (values,), (weights,) = self._weighted(data, error)
+        scaled = self._forward * (weights * model_std / error_scale)[:, None]
+        factor = linalg.cholesky(scaled.T @ scaled + np.eye(scaled.shape[1]), lower=True)
+        root = linalg.solve_triangular(factor, scaled.T, lower=True)
+        target = values * weights / error_scale
+        free = np.maximum(1 - np.einsum("zd,zd->d", root, root), 1e-12)
+        return (target - root @ target @ root) / np.sqrt(free)
+
     def choose_damping(self, data: ArrayLike, error: ArrayLike) -> Damping:
         """Choose one `model_std` and one `error_scale` for all rows of `data`, as for `solve`.
 

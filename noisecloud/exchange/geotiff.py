@@ -15,18 +15,19 @@ _MAX_BANDS = 65535
 
 
 def write(dataset: xr.Dataset, path: Path, names: tuple[str, ...] | None, crs: str | None) -> None:
-    """Write one float32 band for each variable and step; a pixel's centre is a node."""
+    """Write a float32 band for each variable and step or frequency; a node is a pixel's centre."""
     rasterio = require("rasterio", extra="exchange", purpose="GeoTIFF")
     from rasterio.crs import CRS
     from rasterio.errors import CRSError
 
-    grids = [
-        name for name in main_first(dataset) if set(dataset[name].dims) - {"time"} == {"y", "x"}
-    ]
+    ordered = main_first(dataset)
+    # A source inversion has frequencies too, but its maps follow time.
+    along = "frequency" if "frequency" in dataset[ordered[0]].coords else "time"
+    grids = [name for name in ordered if set(dataset[name].dims) - {along} == {"y", "x"}]
     if not grids or not set(names or ()) <= set(grids):
         raise InputError(
-            "export: GeoTIFF holds variables along (time, y, x), as map_dvv and invert_sources "
-            f"give, and here those are {grids}. Choose from them, or write CSV or NetCDF."
+            "export: GeoTIFF holds variables along (time, y, x) or (frequency, y, x), as maps "
+            f"have, and here those are {grids}. Choose from them, or write CSV or NetCDF."
         )
     projection = crs or dataset.attrs.get("crs")
     try:
@@ -42,10 +43,10 @@ def write(dataset: xr.Dataset, path: Path, names: tuple[str, ...] | None, crs: s
         dataset = dataset.assign({flag: dataset[flag].broadcast_like(dataset[names[0]])})
         names = (*names, flag)
     dataset = dataset[list(names)].sortby("x").sortby("y", ascending=False)
-    if "time" in dataset.coords and "time" not in dataset.dims:
-        dataset = dataset.expand_dims("time")
+    if along in dataset.coords and along not in dataset.dims:
+        dataset = dataset.expand_dims(along)
     dx, dy = (_spacing(dataset[axis].values, axis) for axis in "xy")
-    count = sum(dataset[name].sizes.get("time", 1) for name in names)
+    count = sum(dataset[name].sizes.get(along, 1) for name in names)
     if count > _MAX_BANDS:
         raise InputError(
             f"export: {count} maps pass the {_MAX_BANDS} bands of a GeoTIFF. Choose fewer "
@@ -70,16 +71,18 @@ def write(dataset: xr.Dataset, path: Path, names: tuple[str, ...] | None, crs: s
         band = 0
         for name in names:
             maps, stamps = dataset[[name]], [""]
-            if "time" in maps.dims:
+            if along not in maps.dims:
+                maps = maps.drop_vars(along, errors="ignore").expand_dims(along)
+            elif along == "time":
                 stamps = list(time_texts(maps["time"].values))
             else:
-                maps = maps.drop_vars("time", errors="ignore").expand_dims("time")
-            for start, block in pieces(maps.transpose("time", "y", "x"), "time", 2**24):
+                stamps = [f"{hertz:.6g} Hz" for hertz in maps[along].values]
+            for start, block in pieces(maps.transpose(along, "y", "x"), along, 2**24):
                 for stamp, grid in zip(stamps[start:], block[name].values, strict=False):
                     band += 1
                     file.write(grid.astype(np.float32), band)
                     file.set_band_description(band, f"{name} {stamp}".strip())
-                    file.update_tags(band, variable=name, time=stamp, **dataset[name].attrs)
+                    file.update_tags(band, variable=name, **{along: stamp}, **dataset[name].attrs)
 
 
 def _spacing(nodes: np.ndarray, axis: str) -> float:

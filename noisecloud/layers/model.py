@@ -1,12 +1,16 @@
 """The user's table of layers, read and checked."""
 
+import logging
 from typing import Any
 
 import numpy as np
 
 from noisecloud.core.errors import InputError
+from noisecloud.dsp.least_squares import FitFlag
 from noisecloud.layers.waves import Layers
 from noisecloud.tables.reading import read_table
+
+log = logging.getLogger(__name__)
 
 MOST_LAYERS = 2000
 _COLUMNS = {
@@ -19,11 +23,13 @@ _UNITS = {"thickness": "m", "vp": "m/s", "vs": "m/s", "density": "kg/m3"}
 
 
 def read_model(source: Any) -> Layers:
-    """Read `thickness`, `vp`, `vs` and `density` from a file or a DataFrame, top layer first.
+    """Read `thickness`, `vp`, `vs` and `density` from a file, DataFrame or Dataset, top first.
 
     Values are SI unless a header states another unit. The last row is the half-space, whatever
     its thickness. `waves.require_mode` checks what depends on the frequency.
     """
+    if hasattr(source, "data_vars"):
+        source = _columns_of(source)
     table = read_table(source, what="model", numbers=_COLUMNS, required=_COLUMNS, units=_UNITS)
     thickness = np.append(table["thickness"][:-1], 0.0)
     vp, vs, density = table["vp"], table["vs"], table["density"]
@@ -50,3 +56,16 @@ def read_model(source: Any) -> Layers:
             values = ", ".join(f"{name} = {table[name][row]:g}" for name in _COLUMNS)
             raise InputError(f"{table.where(row)} ({values}): {cause}.")
     return Layers(thickness, vp, vs, density)
+
+
+def _columns_of(result: Any) -> dict[str, Any]:
+    """Return the table in a result of `invert_layers`."""
+    if {"resolved_depth", "flag"} <= set(result) and (
+        result["flag"] & FitFlag.POOR_FIT.value
+    ).any():
+        log.warning("model is flagged poor_fit: it does not explain the curves that it came from")
+    along = result["vs"].dims if "vs" in result else None
+    columns = {name: one.values for name, one in result.items() if one.dims == along}
+    if not columns:
+        raise InputError("model must be a table, or a result of invert_layers: this has no `vs`.")
+    return columns

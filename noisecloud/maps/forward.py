@@ -15,8 +15,8 @@ from noisecloud.maps.mapping import map_dvv
 from noisecloud.maps.network import MapNetwork
 from noisecloud.maps.settings import (
     CheckerboardSettings,
+    DampedSettings,
     KernelSettings,
-    MapSettings,
     NoisySurveySettings,
     PredictionSettings,
     SurveySettings,
@@ -93,7 +93,7 @@ def checkerboard_test(stations: Any, settings: CheckerboardSettings) -> xr.Datas
     for index, lags in enumerate(itertools.pairwise(limits)):
         part = settings.model_copy(update={"lags": lags, "seed": settings.seed + index})
         measured.append(_predict(truth, _survey(positions, part, network.purpose), part, 0.0))
-    given = {key: getattr(settings, key) for key in MapSettings.model_fields}
+    given = {key: getattr(settings, key) for key in DampedSettings.model_fields}
     found = map_dvv(measured, **given).isel(time=0, drop=True).compute()
     agreement = np.corrcoef(found["dvv"].values.ravel(), truth.values.ravel())[0, 1]
     return found.assign(

@@ -1,4 +1,4 @@
-"""The nodes that a map is solved on, the kernels on them, and the prior between them.
+"""The nodes that a map is solved on, the kernels and rays on them, and the prior between them.
 
 dv/v is bilinear between nodes. Coda waves reach far beyond any map, so the map's nodes are
 surrounded by more, ever wider apart, which take up what happens there.
@@ -74,6 +74,12 @@ class MapGrid:
         quarter, share = _points(rings, distance, self.spacing / _SAMPLING, farthest)
         points = np.stack([quarter, -quarter, quarter.conj(), -quarter.conj()])
         return self._deposit(middle + points * ((b - a) / distance if distance else 1), share)
+
+    def ray(self, a: complex, b: complex) -> Array:
+        """Return the weight of each node, flat, in the mean along the line from a to b (m)."""
+        count = int(np.clip(4 * abs(b - a) / self.spacing, 4, 4000))
+        points = np.asarray(a + (b - a) * (np.arange(count) + 0.5) / count, complex)
+        return self._deposit(points, np.full(count, 1 / count))
 
     def _deposit(self, points: NDArray[np.complex128], share: Array) -> Array:
         """Divide each point's share among its four nodes; the outermost take what lies beyond."""

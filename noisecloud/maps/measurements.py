@@ -1,5 +1,6 @@
 """Results of `measure_dvv` as one table: a row for each pair and coda window, over time."""
 
+import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,10 +12,13 @@ from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.plan import Call, Input, Job, Read, Times, runs
 from noisecloud.cube.traces import times_of
+from noisecloud.dispersion.medium import Wanted
 from noisecloud.dvv.measured import reference_steps_of
 from noisecloud.maps.grid import Array
 from noisecloud.maps.network import MapNetwork
 from noisecloud.maps.settings import MapSettings
+
+log = logging.getLogger(__name__)
 
 _DIMS = ("pair", "component", "time")
 _ALONG_PAIR = ("station_a", "station_b", "lag_min", "lag_max")
@@ -43,7 +47,34 @@ class Measurements:
         ]
         a, b, *lags = (np.concatenate([one[name] for one in results]) for name in _ALONG_PAIR)
         pairs, windows = list(zip(map(str, a), map(str, b), strict=True)), np.column_stack(lags)
-        self.network = MapNetwork.of(_positions(results), pairs, 1.0 * windows, settings, "map_dvv")
+        #: The settings with a number as `velocity`, and what the result records about it.
+        self.settings, self.about_velocity = self._with_velocity(settings)
+        positions = _positions(results)
+        self.network = MapNetwork.of(positions, pairs, 1.0 * windows, self.settings, "map_dvv")
+
+    def _with_velocity(self, settings: MapSettings) -> tuple[MapSettings, dict[str, Any]]:
+        """Take the group velocity in the band of dv/v from a result, or check the given one."""
+        given: Any = settings.velocity
+        if given is None:
+            raise InputError(
+                "map_dvv: velocity is missing. Give the speed of the coda's waves in m/s, a result "
+                "of measure_dispersion, or the cube that dv/v was measured on."
+            )
+        bands = [
+            one.attrs["band"] for one in self.results if np.size(one.attrs.get("band", 0)) == 2
+        ]
+        band = (float(np.min(bands)), float(np.max(bands))) if bands else None
+        first = self.results[0]
+        components = [str(one) for one in first["component"].values]
+        wanted = Wanted("group", band, components, "map_dvv")
+        if isinstance(given, float):
+            about = wanted.contradiction(settings.dispersion, lambda _: (given, given))
+        else:
+            about = {"velocity_from": "correlations" if "ccf" in given else "dispersion"}
+            # A coda map hardly feels 1 %, and a rounder number changes less often.
+            given = float(f"{wanted.curve(given, self.time[self.reference_steps()]).typical:.3g}")
+            log.info("velocity = %g, derived from the data", given)
+        return settings.model_copy(update={"velocity": given, "dispersion": None}), about
 
     def reference_steps(self) -> NDArray[np.intp]:
         """Return the steps of the results' fixed references; all of them where one has none."""

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from noisecloud.core.settings import (
     Count,
+    DispersionCheck,
     Extent,
     Fraction,
     Lags,
@@ -13,6 +14,7 @@ from noisecloud.core.settings import (
     Number,
     Positive,
     Settings,
+    or_result,
 )
 
 _Latitude = Annotated[Number, Field(ge=-90, le=90)]
@@ -28,17 +30,9 @@ def _kind_or_list(value: Any) -> Any:
     return (value,) if isinstance(value, str) else value
 
 
-class ScatteringSettings(Settings):
-    """The scattering medium, and where its x and y start."""
+class OriginSettings(Settings):
+    """Where a map's x and y start."""
 
-    velocity: Positive = Field(description="Speed of the waves that make up the coda, in m/s.")
-    mean_free_path: Positive = Field(description="Transport mean free path of the coda, in m.")
-    kernel: Literal["directional", "intensity", "diffusion"] = Field(
-        "directional",
-        description='The sensitivity kernel. "directional" (the default) is radiative transfer '
-        'with the direction of travel kept; "intensity" is the product of two intensities, '
-        'whose amplitude is wrong at early lapse times; "diffusion" is the limit of late ones.',
-    )
     origin: tuple[_Latitude, _Longitude] | None = Field(
         None,
         description="[latitude, longitude] in degrees of x = y = 0, for stations in degrees. "
@@ -46,8 +40,8 @@ class ScatteringSettings(Settings):
     )
 
 
-class GridSettings(ScatteringSettings):
-    """The medium and the nodes of a map."""
+class NodeSettings(OriginSettings):
+    """The nodes of a map."""
 
     spacing: Positive | None = Field(
         None,
@@ -61,8 +55,8 @@ class GridSettings(ScatteringSettings):
     )
 
 
-class MapSettings(GridSettings):
-    """Settings of `map_dvv` and of a `[maps.NAME]` table."""
+class PriorSettings(NodeSettings):
+    """The nodes of a map, and how smooth it is expected to be."""
 
     correlation_length: Positive | None = Field(
         None,
@@ -70,6 +64,28 @@ class MapSettings(GridSettings):
         "Left out: twice the typical distance from a station to its nearest neighbour, "
         "and at most a quarter of the network's width.",
     )
+
+
+class ScatteringSettings(OriginSettings):
+    """The scattering medium."""
+
+    velocity: Positive = Field(description="Speed of the waves that make up the coda, in m/s.")
+    mean_free_path: Positive = Field(description="Transport mean free path of the coda, in m.")
+    kernel: Literal["directional", "intensity", "diffusion"] = Field(
+        "directional",
+        description='The sensitivity kernel. "directional" (the default) is radiative transfer '
+        'with the direction of travel kept; "intensity" is the product of two intensities, '
+        'whose amplitude is wrong at early lapse times; "diffusion" is the limit of late ones.',
+    )
+
+
+class GridSettings(NodeSettings, ScatteringSettings):
+    """The medium and the nodes of a map."""
+
+
+class DampedSettings(PriorSettings, GridSettings):
+    """The medium, the nodes and the damping of a map."""
+
     model_std: Positive | None = Field(
         None,
         description="The prior's standard deviation of dv/v, a fraction: smaller values damp "
@@ -89,6 +105,24 @@ class MapSettings(GridSettings):
         0.2,
         description="The kernels' own error, added to each measurement's in quadrature, as a "
         "share of the standard deviation of dv/v between the pairs. 0.2 by default.",
+    )
+
+
+class MapSettings(DampedSettings):
+    """Settings of `map_dvv` and of a `[maps.NAME]` table."""
+
+    # The stage makes a number of it.
+    velocity: Annotated[Positive | None, or_result("dispersion", "correlations")] = Field(  # type: ignore[assignment]
+        None,
+        description="Speed of the waves that make up the coda, in m/s. Or a result of "
+        '`measure_dispersion`, such as "dispersion/main", whose group velocity in the band of dv/v '
+        "is taken; or the cube, to measure that. In a project, the default is the cube.",
+    )
+    dispersion: DispersionCheck = Field(
+        None,
+        description="A result of `measure_dispersion`. If it differs from the given velocity by "
+        "over 10 %, the maps are flagged. Default: none; in a project, the first `[dispersion]` "
+        "table of the same correlations.",
     )
 
 
@@ -134,7 +168,7 @@ class PredictionSettings(NoisySurveySettings):
     )
 
 
-class CheckerboardSettings(NoisySurveySettings, MapSettings):
+class CheckerboardSettings(NoisySurveySettings, DampedSettings):
     """Settings of `checkerboard_test`."""
 
     square: Positive | None = Field(

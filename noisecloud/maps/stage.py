@@ -15,6 +15,7 @@ from noisecloud.core.plan import Call, Layout, Plan, Prepared, Variable, runs
 from noisecloud.cube.flags import flag_attrs
 from noisecloud.cube.shape import TIME_ATTRS
 from noisecloud.cube.traces import fitting
+from noisecloud.dispersion.medium import MEASURED
 from noisecloud.dsp.least_squares import ROUNDING, FitFlag, LeastSquares, representative_sets
 from noisecloud.maps.grid import Array, MapGrid
 from noisecloud.maps.measurements import Measurements
@@ -39,7 +40,7 @@ def plan(measurements: Any, settings: MapSettings, memory: int) -> Plan:
     """Plan the maps. The set-up makes the kernels and chooses the damping; a job is some steps."""
     table = Measurements(measurements, settings)
     network = table.network
-    settings, grid = network.with_prior(settings)
+    settings, grid = network.with_prior(table.settings)
     rows, nodes = network.a.size, grid.inside.size
     # Each value is combined in several arrays of float64.
     step_bytes = 24 * sum(one.sizes["pair"] * one.sizes["component"] for one in table.results)
@@ -66,7 +67,7 @@ def plan(measurements: Any, settings: MapSettings, memory: int) -> Plan:
     variables["dvv"] = replace(variables["dvv"], attrs=judged)
     about = described("1", "reasons not to believe dvv") | flag_attrs(FitFlag)
     variables["flag"] = Variable(("time", "y", "x"), np.int16, about, unit)
-    attrs = provenance(settings, crs=network.projection.crs)
+    attrs = provenance(settings, crs=network.projection.crs, **table.about_velocity)
     layout = Layout({**network.coords(grid), **counts.layout.coords}, variables, attrs)
     rank = min(rows, grid.size)
     step_seconds = 5e-4 + 1e-10 * rank**2 * (rows + rank + nodes)
@@ -74,7 +75,8 @@ def plan(measurements: Any, settings: MapSettings, memory: int) -> Plan:
         "raise `spacing`, narrow `extent`, or use fewer pairs": 32 * rank * (rows + grid.size),
         "use fewer pairs or components": JOB_COPIES * step_bytes * length,
     }
-    solve = partial(_solve, grid.inside.shape)
+    doubt = FitFlag.WRONG_MEDIUM * (MEASURED in table.about_velocity)
+    solve = partial(_solve, grid.inside.shape, doubt)
     jobs = partial(table.jobs, unit["time"], step_seconds, solve, setup)
     seconds = 0.005 * rows + 15 * step_seconds
     return Plan(layout, jobs, needs, setup, seconds, counts, partial(_review, settings))
@@ -134,10 +136,12 @@ def _prepare(
     return Prepared(partial(problem.solve, **damping), Layout(coords, {}, damping, curves), damping)
 
 
-def _solve(shape: tuple[int, ...], dvv: Array, error: Array, solve: Any) -> dict[str, NDArray]:
+def _solve(
+    shape: tuple[int, ...], doubt: int, dvv: Array, error: Array, solve: Any
+) -> dict[str, NDArray]:
     found = solve(dvv, error)
     maps = [one.reshape(-1, *shape) for one in (found.model, found.error, found.resolution)]
-    flag = {"flag": found.flag.reshape(-1, *shape)}
+    flag = {"flag": (found.flag | doubt).reshape(-1, *shape)}
     return dict(zip(_MAPS, [*maps, found.misfit_reduction], strict=True)) | flag
 
 

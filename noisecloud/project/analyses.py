@@ -3,14 +3,14 @@
 import importlib
 import pkgutil
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from noisecloud._version import __version__
 from noisecloud.core.attributes import plain
 from noisecloud.core.fingerprints import file_fingerprints, fingerprint
 from noisecloud.core.plan import Stage
-from noisecloud.core.settings import Settings
+from noisecloud.core.settings import GroupName, Settings
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.rounds import ALWAYS
 from noisecloud.store.updates import ResultUpdate, timeless
@@ -51,6 +51,8 @@ class Analysis:
 ANALYSES = {
     "clocks": Analysis("clocks", "ClockSettings", "solve_clocks"),
     "dispersion": Analysis("dispersion", "DispersionSettings", "measure_dispersion"),
+    "tomography": Analysis("tomography", "TomographySettings", "map_velocity", reads="dispersion"),
+    "layers": Analysis("layering", "LayerSettings", "invert_layers", reads="dispersion"),
     "dvv": Analysis("dvv", "DvvSettings", "measure_dvv", also=("clocks",)),
     "explanations": Analysis("explanations", "ExplanationSettings", "explain_dvv", reads="dvv"),
     "maps": Analysis("maps", "MapSettings", "map_dvv", reads="dvv", many=True),
@@ -77,7 +79,30 @@ class AnalysisTable:
     def named(self) -> dict[str, str]:
         """The groups that its settings name, by key."""
         names = {key: getattr(self.settings, key) for key in self.analysis.also}
-        return {key: f"{key}/{name}" for key, name in names.items() if name is not None}
+        named = {key: f"{key}/{name}" for key, name in names.items() if name is not None}
+        return named | {key: str(one) for key, one in self.settings if isinstance(one, GroupName)}
+
+    @property
+    def check(self) -> str | None:
+        """The dispersion result that only checks its velocity, and changes none of its values."""
+        group = self.named.get("dispersion")
+        return None if group in (*self.reads, self.named.get("velocity")) else group
+
+    @property
+    def medium(self) -> list[str]:
+        """The groups whose values give its velocity or its model, without which it has no plan."""
+        groups = [self.named[key] for key in ("velocity", "model") if key in self.named]
+        return groups or (list(self.reads) if self.lacks_velocity else [])
+
+    @property
+    def lacks_velocity(self) -> bool:
+        """Whether it needs a velocity, and has neither that nor a model."""
+        given = dict(self.settings)
+        return "dispersion" in given and given["velocity"] is None and given.get("model") is None
+
+    def changed(self, **settings: Any) -> "AnalysisTable":
+        """Return the table with other values of some settings."""
+        return replace(self, settings=self.settings.model_copy(update=settings))
 
     @property
     def inputs(self) -> list[str]:
@@ -121,7 +146,8 @@ class AnalysisTable:
         settings = self.settings.model_copy(update=named)
         plan = self.analysis.stage().plan(data if self.analysis.many else data[0], settings, memory)
         labels, timeline = [], list[Any]()
-        for group in self.inputs:
+        # A check's verdict is among the plan's attributes, so a new day need not move the past.
+        for group in (group for group in self.inputs if group != self.check):
             coords = opened[group].coords
             labelled = {name: (one.dims, one.values, one.attrs) for name, one in coords.items()}
             labels.append((timeless(labelled), opened[group].attrs))

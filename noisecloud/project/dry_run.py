@@ -91,6 +91,11 @@ class _Forecast:
         changing = {group: self._coming[group] for group in table.inputs if group in self._coming}
         if not changing and table.is_current(self.scope.ledger(table.group).head, heads):
             return
+        if unknown := [group for group in table.medium if group in changing]:
+            raise InputError(f"its velocities will come from {unknown[0]}.")
+        if table.check in changing:
+            table = table.changed(dispersion=None)
+            changing = {group: changing[group] for group in table.inputs if group in changing}
         stand_ins = {}
         for group, coming in changing.items():
             if coming is None:

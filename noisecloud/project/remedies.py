@@ -24,6 +24,15 @@ REMEDIES = {
         "unresolved": "narrow `extent` to the stations, or add pairs and coda windows",
         "poor_fit": "check `velocity`, `mean_free_path`, the positions and the pairs' dv/v",
         "overdamped": "raise `model_std`, or leave it out",
+        "wrong_medium": "leave `velocity` out, or name the dispersion result there",
+    },
+    "tomography": {
+        "unresolved": "narrow `extent` to the stations, or add pairs",
+        "poor_fit": "check the positions and the pairs' curves, or lower `spacing`",
+    },
+    "layers": {
+        "unresolved": "lower `max_depth`, or measure the dispersion at lower frequencies",
+        "poor_fit": "raise `max_depth`, or fit one of the `components` alone",
     },
     "ballistic": {"cycle_skip": "try a longer `stack`, or fewer `wavelengths`"},
     "dispersion": {

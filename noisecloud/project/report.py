@@ -147,6 +147,10 @@ class _Builder:
             self.add("Maps", group, inversions.maps, result, self.settings.true_map)
         for group, result in self.opened("ballistic", open_group).items():
             self.add("Depth", group, inversions.depth, result)
+        for group, result in self.opened("tomography", open_group).items():
+            self.add("Velocity maps", group, inversions.velocity_maps, result)
+        for group, result in self.opened("layers", open_group).items():
+            self.add("Layered model", group, inversions.layered_model, result)
         for group, cube in cubes.items():
             own = {n: one for n, one in results.items() if group in self.project.analyses[n].reads}
             self.add("Correlations", group, correlations.panels, cube, own, self.settings)

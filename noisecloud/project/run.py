@@ -56,12 +56,14 @@ def run(
         for group, table in scope.project.analyses.items():
             if group not in scope.chosen:
                 continue
-            if missing := failed.intersection(table.inputs):
+            # A velocity that cannot be checked is still used.
+            runnable = table.changed(dispersion=None) if table.check in failed else table
+            if missing := failed.intersection(runnable.inputs):
                 log.warning("%s is not computed, since %s failed", group, ", ".join(missing))
                 failed.add(group)
                 continue
             try:
-                _run_analysis(table, scope, writer)
+                _run_analysis(runnable, scope, writer)
                 _say_usable(Ledger(writer.store, group))
             except NoisecloudError as error:
                 # One table's mistake should not hold up the others.

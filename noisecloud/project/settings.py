@@ -14,7 +14,7 @@ from pydantic import Field, create_model
 from noisecloud.cluster.settings import ClusterSettings
 from noisecloud.core.axes import bands_overlap
 from noisecloud.core.errors import InputError, suggest
-from noisecloud.core.settings import Address, Names, Settings
+from noisecloud.core.settings import Address, GroupName, Names, Settings
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.project.analyses import ANALYSES, AnalysisTable
 from noisecloud.report.settings import ReportSettings
@@ -184,6 +184,8 @@ class _SettingsReader:
                 self.analysis(group, values, content)
         if not self.problems:
             self.across_tables()
+        if not self.problems:
+            self.velocities()
         if self.problems:
             raise InputError("\n".join(self.problems))
         return project
@@ -229,6 +231,22 @@ class _SettingsReader:
                     self.complain(group, f"there is no [{kind}.{name}]. {suggest(name, names)}")
                 if source in project.correlations:
                     self.within_cube(group, table.settings, project.correlations[source])
+
+    def velocities(self) -> None:
+        """Let maps without a velocity measure their cube, and a dispersion check the others."""
+        tables = self.project.analyses
+        for group, table in tables.items():
+            if "dispersion" not in dict(table.settings):
+                continue
+            first = table.reads[0]
+            cube = tables[first].reads[0] if first in tables else first
+            measured = [
+                g for g in tables if g.startswith("dispersion/") and cube in tables[g].reads
+            ]
+            if table.lacks_velocity and cube != first:
+                tables[group] = table.changed(velocity=GroupName(cube))
+            elif measured and not table.medium and not table.check:
+                tables[group] = table.changed(dispersion=GroupName(measured[0]))
 
     def within_cube(self, group: str, settings: Settings, cube: CorrelationSettings) -> None:
         lags, band = getattr(settings, "lags", None), getattr(settings, "band", None)

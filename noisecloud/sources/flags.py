@@ -26,6 +26,8 @@ class SourceFlag(enum.IntEnum):
     NO_SIGNAL = 2
     WAVEFORM_MISFIT = 4
     WRONG_VELOCITY = 8
+    #: A dispersion result contradicts the medium that was given.
+    WRONG_MEDIUM = 16
 
 
 class BiasFlag(enum.IntEnum):
@@ -38,6 +40,7 @@ ADVICE = {
     SourceFlag.NO_SIGNAL: "stack longer steps, or choose a `band` that holds direct waves",
     SourceFlag.WAVEFORM_MISFIT: "check `velocity` or `model`, widen `extent`, or lower `band`",
     SourceFlag.WRONG_VELOCITY: "scale the medium's speeds by 1 + `velocity_mismatch`",
+    SourceFlag.WRONG_MEDIUM: "leave `velocity` or `model` out, or name the measured result there",
 }
 
 

@@ -1,5 +1,6 @@
 """The user's maps and spectra, read and checked."""
 
+import logging
 import os
 import zipfile
 from pathlib import Path
@@ -12,8 +13,11 @@ from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
 from noisecloud.core.errors import InputError, listed, require
 from noisecloud.core.geometry import Positions
 from noisecloud.core.projection import Projection
+from noisecloud.dsp.least_squares import FitFlag
 from noisecloud.sources.green import Array
 from noisecloud.tables.reading import read_table
+
+log = logging.getLogger(__name__)
 
 AXES = (("y", "x"), ("latitude", "longitude"))
 MOST_NODES = 4_000_000
@@ -193,6 +197,43 @@ def in_metres(array: Any, name: str, projection: Projection, *, extend: bool) ->
         )
         values[:, beyond] *= 0  # a step without data stays NaN
     return Map(x, y, values.reshape(array.shape))
+
+
+def map_in_band(
+    result: xr.Dataset, band: tuple[float, float], projection: Projection
+) -> xr.DataArray:
+    """Return the map of `map_velocity` that is nearest to the middle of `band`, in `projection`."""
+    if "frequency" in result["velocity"].coords:
+        result = result if "frequency" in result.dims else result.expand_dims("frequency")
+        frequency = result["frequency"].values
+        mapped = result["velocity"].notnull().any(set(result["velocity"].dims) - {"frequency"})
+        usable = mapped.values & (band[0] <= frequency) & (frequency <= band[1])
+        if not usable.any():
+            raise InputError(
+                f"velocity has no map from {band[0]:.3g} to {band[1]:.3g} Hz, where the waves "
+                "are. Measure the dispersion in that band, or choose another."
+            )
+        at = np.where(usable, abs(frequency - np.mean(band)), np.inf).argmin()
+        result = result.isel(frequency=at)
+        log.info("velocity is the map at %.3g Hz", frequency[at])
+    if "flag" in result and (result["flag"].fillna(0).astype(int) & FitFlag.POOR_FIT.value).any():
+        log.warning("velocity is flagged poor_fit: the map does not explain the pairs' velocities")
+    velocity, own = result["velocity"], Projection.of(result.attrs.get("crs"))
+    if own.origin is None or own == projection:
+        return velocity
+    if projection.origin is None:
+        raise InputError("velocity is in degrees and the stations in metres. Use one for both.")
+
+    def moved(x: Array, y: Array, old: Projection, new: Projection) -> tuple[Array, Array]:
+        latitude, longitude = old.to_degrees(x[None, :], y[:, None])
+        return new.to_metres(Positions((), {"latitude": latitude, "longitude": longitude}))
+
+    found = in_metres(velocity, "velocity", own, extend=True)
+    east, north = moved(found.x, found.y, own, projection)
+    x = np.linspace(east.min(), east.max(), found.x.size)
+    y = np.linspace(north.min(), north.max(), found.y.size)
+    values = Map(*map(np.asarray, found)).at(*moved(x, y, projection, own))
+    return xr.DataArray(values, {"y": y, "x": x}, AXES[0])
 
 
 def read_velocity(source: Any, projection: Projection, x: Array, y: Array) -> Map:

@@ -1,24 +1,26 @@
-"""The three media behind one interface: their speeds, and their Green's functions as calls."""
+"""The media behind one interface: their speeds, and their Green's functions as calls."""
 
 import logging
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from noisecloud.compute.memory import machine_memory
-from noisecloud.core.attributes import described
+from noisecloud.core.attributes import derive, described, plain
 from noisecloud.core.errors import InputError
 from noisecloud.core.plan import Call
 from noisecloud.core.projection import Projection
+from noisecloud.dispersion.medium import Wanted
 from noisecloud.layers.model import read_model
 from noisecloud.layers.waves import Layers, Mode, require_mode, solve_mode
 from noisecloud.sources import acoustic
 from noisecloud.sources.green import Array, Cylindrical, MapGeometry, SimulatedGreen, Speeds
-from noisecloud.sources.inputs import Map, read_velocity
+from noisecloud.sources.inputs import Map, map_in_band, read_velocity
 from noisecloud.sources.settings import MediumSettings
 
 log = logging.getLogger(__name__)
+Chosen = TypeVar("Chosen", bound=MediumSettings)
 
 LAYER_UNITS = {"thickness": "m", "vp": "m/s", "vs": "m/s", "density": "kg/m3"}
 # Updates of a node in one simulation: about an hour's work.
@@ -64,6 +66,41 @@ class Uniform:
 
     def variables(self) -> dict[str, Any]:
         return {"velocity": ((), self.velocity, described("m/s", "wave speed"))}
+
+
+@dataclass(frozen=True)
+class Dispersive:
+    """Scalar waves as in `Uniform`, whose phase velocity is given at closely spaced frequencies.
+
+    velocity: that at the middle of the band.
+    """
+
+    velocity: float
+    frequency: Array
+    phase: Array
+
+    def _at(self, frequency: Array, values: Array) -> Array:
+        return np.interp(frequency, self.frequency, values)
+
+    def speeds(self, band: tuple[float, float]) -> Speeds:
+        slowness = np.gradient(self.frequency / self.phase, self.frequency)
+        inside = np.geomspace(*band, 50)
+        group = 1 / self._at(inside, slowness)
+        return Speeds(self._at(inside, self.phase)[-1] / band[1], group.min(), group.max())
+
+    def green(self, layout: MapGeometry, frequency: Array) -> Call:
+        wavenumber = 2 * np.pi * frequency / self._at(frequency, self.phase)
+        return Call(Cylindrical, layout, wavenumber, np.full(frequency.size, 0.25))
+
+    def scaled(self, factor: float) -> "Dispersive":
+        return Dispersive(factor * self.velocity, factor * self.frequency, factor * self.phase)
+
+    def variables(self) -> dict[str, Any]:
+        along = "velocity_frequency"
+        return Uniform(self.velocity).variables() | {
+            "phase_velocity": (along, self.phase, described("m/s", "phase velocity")),
+            along: (along, self.frequency, described("Hz", "frequency of phase_velocity")),
+        }
 
 
 @dataclass(frozen=True)
@@ -159,22 +196,64 @@ class Acoustic:
         }
 
 
-Medium = Uniform | Layered | Acoustic
+Medium = Uniform | Dispersive | Layered | Acoustic
 
 
-def open_medium(settings: MediumSettings, projection: Projection, x: Array, y: Array) -> Medium:
-    """Read the medium of `settings`, for stations at x, y (m)."""
+def open_medium(
+    settings: MediumSettings,
+    projection: Projection,
+    x: Array,
+    y: Array,
+    wanted: Wanted,
+    cube: Any = None,
+) -> Medium:
+    """Read the medium of `settings`, for stations at x, y (m). Without one, measure the `cube`."""
+    assert wanted.band
     if settings.kind == "layered":
         return Layered(read_model(settings.model), settings.force)
+    velocity = cube if settings.velocity is None else settings.velocity
+    if hasattr(velocity, "data_vars") and settings.has_map:
+        velocity = map_in_band(velocity, wanted.band, projection)
+    elif not settings.has_map and not isinstance(velocity, float):
+        frequency, phase = wanted.curve(velocity).smoothed()
+        velocity = float(f"{np.interp(np.mean(wanted.band), frequency, phase):.4g}")
+        log.info("velocity = %g, derived from the data", velocity)
+        if settings.kind == "uniform" and np.ptp(phase):
+            return Dispersive(velocity, frequency, phase)
     if settings.kind == "uniform":
-        return Uniform(settings.velocity)
-    return Acoustic(read_velocity(settings.velocity, projection, x, y), settings.time_step)
+        return Uniform(velocity)
+    return Acoustic(read_velocity(velocity, projection, x, y), settings.time_step)
+
+
+def recorded(settings: Chosen, medium: Medium) -> tuple[Chosen, dict[str, str]]:
+    """Return the settings without the results that they hold, and where `velocity` came from."""
+    settings = derive(settings, medium=settings.kind)
+    update = {
+        key: plain(one) for key, one in settings if hasattr(one, "data_vars") and key != "stations"
+    }
+    about = {}
+    if settings.model is None and (settings.velocity is None or "velocity" in update):
+        origin = "correlations" if settings.velocity is None else "dispersion"
+        about["velocity_from"] = "tomography" if settings.has_map else origin
+        if isinstance(medium, Uniform | Dispersive):
+            update["velocity"] = medium.velocity
+    return settings.model_copy(update=update), about
+
+
+def phase_range(medium: Medium, frequency: float) -> tuple[float, float]:
+    """Return the lowest and the highest phase velocity (m/s) of a medium at a frequency (Hz)."""
+    speeds = medium.speeds((frequency, frequency))
+    lowest = speeds.wavelength * frequency
+    return lowest, speeds.fastest if isinstance(medium, Acoustic) else lowest
 
 
 def stored_medium(result: Any) -> Medium:
     """Return the medium whose `variables` a result of `invert_sources` holds."""
     if "vs" in result:
         return Layered(Layers(*(result[name].values for name in LAYER_UNITS)), result.force)
+    if "phase_velocity" in result:
+        curve = (result[name].values for name in ("velocity_frequency", "phase_velocity"))
+        return Dispersive(float(result["velocity"]), *curve)
     if not result["velocity"].ndim:
         return Uniform(float(result["velocity"]))
     velocity = Map(*(result[name].values for name in ("velocity_x", "velocity_y", "velocity")))

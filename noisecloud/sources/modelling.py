@@ -1,7 +1,6 @@
 """Correlations modelled from maps of the noise sources."""
 
 import logging
-import re
 import uuid
 from functools import partial
 from itertools import combinations_with_replacement
@@ -16,13 +15,14 @@ from threadpoolctl import threadpool_limits
 
 from noisecloud.compute.graph import Graph
 from noisecloud.compute.lazy import delayed
-from noisecloud.core.attributes import derive, provenance
+from noisecloud.core.attributes import provenance
 from noisecloud.core.axes import is_even
 from noisecloud.core.errors import InputError
 from noisecloud.core.geometry import Positions
 from noisecloud.core.projection import Projection
 from noisecloud.core.settings import takes
 from noisecloud.cube.making import make_cube
+from noisecloud.dispersion.medium import Wanted
 from noisecloud.sources import media
 from noisecloud.sources.green import Array, Green, MapGeometry
 from noisecloud.sources.inputs import MOST_NODES, Map, bandwidth, in_metres, read_spectrum
@@ -66,7 +66,9 @@ def model_correlations(source: xr.DataArray, settings: ModelSettings) -> xr.Data
     spectrum = read_spectrum(settings.spectrum)
     if len(spectrum.power) > 1 and not np.array_equal(settings.spectrum["time"], time):
         raise InputError("spectrum and source must have the same times. Select them alike.")
-    medium = media.open_medium(settings, projection, layout.station_x, layout.station_y)
+    wanted = Wanted("phase", spectrum.band(RESOLVED), settings.components, "model_correlations")
+    medium = media.open_medium(settings, projection, layout.station_x, layout.station_y, wanted)
+    settings, about = media.recorded(settings, medium)
     highest = spectrum.band(RESOLVED)[1]
     speeds = medium.speeds(spectrum.band(RESOLVED))
     media.check_spacing(max(layout.steps), speeds, highest, "a spectrum of lower frequencies")
@@ -96,7 +98,7 @@ def model_correlations(source: xr.DataArray, settings: ModelSettings) -> xr.Data
         lag=lag,
         stations=pd.DataFrame(dict(positions.columns), positions.labels),
     )
-    attrs = provenance(derive(settings, medium=settings.kind), crs=projection.crs)
+    attrs = provenance(settings, crs=projection.crs, **about)
     return cube.drop_attrs(deep=False).assign_attrs(attrs)
 
 
@@ -172,10 +174,8 @@ def _stations(stations: Any) -> Positions:
 
 def _projection(source: Any, positions: Positions) -> Projection:
     """Return the projection that a map from `invert_sources` is in, else the stations' own."""
-    origin = re.search(r"lat_0=(\S+) \+lon_0=(\S+)", str(getattr(source, "attrs", {}).get("crs")))
-    if origin and positions.geographic:
-        return Projection((float(origin[1]), float(origin[2])))
-    return Projection.around(positions)
+    own = Projection.of(getattr(source, "attrs", {}).get("crs"))
+    return own if own.origin and positions.geographic else Projection.around(positions)
 
 
 def _times(source: xr.DataArray) -> Any:

@@ -1,6 +1,7 @@
 """The inversion's grid, basis, frequencies and windows: their defaults, and what is refused."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from noisecloud.core.geometry import Positions
 from noisecloud.core.plan import Call
 from noisecloud.core.projection import Projection, extent_around, grid_axes
 from noisecloud.cube.defaults import check_band
+from noisecloud.dispersion.medium import Wanted
 from noisecloud.dsp.filters import band_gain, band_support
 from noisecloud.sources import media, survey
 from noisecloud.sources.basis import REACH, Basis, GridBasis, RingBasis
 from noisecloud.sources.energy import Windows
-from noisecloud.sources.green import Array, MapGeometry, Speeds
+from noisecloud.sources.green import Array, Index, MapGeometry, Speeds
 from noisecloud.sources.inputs import (
     MOST_NODES,
     SLOWEST,
@@ -41,6 +43,7 @@ class SourceSetup:
 
     kept: the lags that are read. spectrum: the one given, times the band's gain, at `frequency`.
     green: gives the Green's functions. needs: as in `Plan.needs`, to hold and solve the problem.
+    about_velocity: attributes that say where it came from, or what contradicts it.
     """
 
     settings: SourceSettings
@@ -57,6 +60,7 @@ class SourceSetup:
     spectrum: Array | None
     green: Call
     needs: dict[str, int]
+    about_velocity: dict[str, Any]
 
 
 def paired_stations(dataset: xr.Dataset) -> tuple[list[str], Any, Any]:
@@ -67,8 +71,13 @@ def paired_stations(dataset: xr.Dataset) -> tuple[list[str], Any, Any]:
     return labels.tolist(), a, b
 
 
-def set_up(cube: xr.Dataset, sample: Array, settings: SourceSettings, memory: int) -> SourceSetup:
-    """Fix the inversion of a cube from `survey.select_traces`, by its labels and its `sample`."""
+def set_up(
+    cube: xr.Dataset, sample: Array, sampled: Index, settings: SourceSettings, memory: int
+) -> SourceSetup:
+    """Fix the inversion of a cube from `survey.select_traces`, by its labels and its `sample`.
+
+    sampled: the steps of that sample.
+    """
     labels, a, b = paired_stations(cube)
     positions = Positions.of(cube) if "station" in cube.dims else Positions((), {})
     positions.select(labels).require("invert_sources")
@@ -77,7 +86,6 @@ def set_up(cube: xr.Dataset, sample: Array, settings: SourceSettings, memory: in
     distance = np.hypot(east[b] - east[a], north[b] - north[a])
     if not distance.any():
         raise InputError("invert_sources: all stations are at one place. Correct their positions.")
-    medium = media.open_medium(settings, projection, east, north)
     lag = cube["lag"].values.astype(float)
     _check_lags(lag, 0.0, "")
     if not is_even(lag):
@@ -90,7 +98,13 @@ def set_up(cube: xr.Dataset, sample: Array, settings: SourceSettings, memory: in
     if settings.band:
         check_band(settings.band, cube, lag, "invert_sources")
     band, shape = _band(cube, sample, settings, nyquist)
+    components = tuple(str(code) for code in cube["component"].values)
+    wanted = Wanted("phase", band, components, "invert_sources")
+    medium = media.open_medium(settings, projection, east, north, wanted, cube.isel(time=sampled))
+    check, (settings, about) = settings.dispersion, media.recorded(settings, medium)
     speeds = medium.speeds(band)
+    if not about:
+        about |= wanted.contradiction(check, partial(media.phase_range, medium))
     typical = np.sqrt(speeds.slowest * speeds.fastest)
     why = f", for waves to go {distance.max():.4g} m at {typical:.4g} m/s"
     if typical < SLOWEST:
@@ -107,8 +121,7 @@ def set_up(cube: xr.Dataset, sample: Array, settings: SourceSettings, memory: in
     frequency = frequency[shape.at(frequency)[0] * band_gain(frequency, band, nyquist) > 0]
     spectrum = shape.at(frequency)[0] * band_gain(frequency, band, nyquist)
 
-    components = tuple(str(code) for code in cube["component"].values)
-    settings = derive(settings, medium=settings.kind, band=band, components=components)
+    settings = derive(settings, band=band, components=components)
     settings, basis = _basis(settings, east, north, speeds, windows.last.size)
     media.check_spacing(basis.x[1] - basis.x[0], speeds, band[1], "lower the band")
     layout = MapGeometry(basis.x, basis.y, east, north)
@@ -119,7 +132,7 @@ def set_up(cube: xr.Dataset, sample: Array, settings: SourceSettings, memory: in
     settings = derive(settings, damping=_rounded(np.sqrt(0.7 / basis.size)))
     given = None if settings.spectrum is None else spectrum
     parts = (medium, layout, basis, traces, windows, kept, period, frequency, given, green, needs)
-    return SourceSetup(settings, positions, projection, *parts)
+    return SourceSetup(settings, positions, projection, *parts, about)
 
 
 def _rounded(value: float) -> float:

@@ -9,12 +9,16 @@ from noisecloud.core.settings import (
     Band,
     Count,
     Data,
+    DispersionCheck,
     Extent,
     Fraction,
+    GroupName,
+    LayeredModel,
     Names,
     NonNegative,
     Positive,
     Settings,
+    or_result,
     table_or_switch,
 )
 from noisecloud.dvv.settings import DvvSettings
@@ -57,16 +61,20 @@ class MediumSettings(Settings):
         '"acoustic" (finite differences). Default: "layered" if `model` is given, "acoustic" if '
         '`velocity` is a map, else "uniform".',
     )
-    velocity: Annotated[Data, AfterValidator(_speed_or_map)] = Field(
+    velocity: Annotated[
+        Data, AfterValidator(_speed_or_map), or_result("dispersion", "tomography")
+    ] = Field(
         None,
         description="Wave speed in m/s: a number, or a map as a DataArray over (y, x) or "
         "(latitude, longitude), a NetCDF or .npz file, or a table with those columns and "
-        "`velocity`. Needed unless `model` is given.",
+        "`velocity`. Or a result of `measure_dispersion` or `map_velocity`, such as "
+        '"dispersion/main". Without this and `model`, `invert_sources` measures it from the cube.',
     )
-    model: Data = Field(
+    model: LayeredModel = Field(
         None,
         description="Layers of the layered medium: a file or DataFrame with `thickness` (m), "
-        "`vp`, `vs` (m/s) and `density` (kg/m³), the last row being the half-space. Default: none.",
+        "`vp`, `vs` (m/s) and `density` (kg/m³), the last row being the half-space; or a "
+        'result of `invert_layers`, such as "layers/main". Default: none.',
     )
     force: Literal["Z", "N", "E"] = Field(
         "Z", description='Direction of all sources in the layered medium. Default: "Z".'
@@ -82,17 +90,27 @@ class MediumSettings(Settings):
         """The medium that is named, or else implied."""
         if self.medium or self.model is not None:
             return self.medium or "layered"
-        return "uniform" if isinstance(self.velocity, float) else "acoustic"
+        return "acoustic" if self.has_map else "uniform"
+
+    @property
+    def has_map(self) -> bool:
+        """Whether `velocity` varies from place to place."""
+        if isinstance(self.velocity, GroupName):
+            return self.velocity.kind == "tomography"
+        if hasattr(self.velocity, "data_vars"):
+            return "velocity" in self.velocity
+        return not isinstance(self.velocity, float | None)
 
     @model_validator(mode="after")
     def _one_medium(self) -> Self:
-        if (self.velocity is None) == (self.model is None):
+        given = (self.velocity is not None) + (self.model is not None)
+        if given == 2 or not (given or isinstance(self, SourceSettings)):
             raise ValueError(
                 "give either velocity (a number in m/s, or a map) or model (a table of layers)"
             )
         if (self.kind == "layered") != (self.model is not None):
             raise ValueError('model goes with medium = "layered", and velocity with the others')
-        if self.kind == "uniform" and not isinstance(self.velocity, float):
+        if self.kind == "uniform" and self.has_map:
             raise ValueError('a velocity map needs medium = "acoustic"; or give one number in m/s')
         if self.time_step is not None and self.kind != "acoustic":
             raise ValueError('time_step applies only to medium = "acoustic"; remove it')
@@ -134,6 +152,12 @@ class ModelSettings(MediumSettings):
 class SourceSettings(MediumSettings):
     """Settings of the inversion for noise sources."""
 
+    dispersion: DispersionCheck = Field(
+        None,
+        description="A result of `measure_dispersion`. If it differs from the given medium by "
+        "over 10 %, the maps are flagged. Default: none; in a project, the first `[dispersion]` "
+        "table of the same correlations.",
+    )
     band: Band | None = Field(
         None,
         description="[lowest, highest] in Hz; data and model are filtered alike. Default: around "

@@ -13,6 +13,7 @@ from noisecloud.compute.memory import JOB_COPIES, job_bytes
 from noisecloud.core.errors import InputError, listed
 from noisecloud.core.plan import Call, Input, Job, Layout, Plan, Prepared, Times, runs
 from noisecloud.cube.traces import fitting, in_order, times_of
+from noisecloud.dispersion.medium import MEASURED
 from noisecloud.sources import results, survey
 from noisecloud.sources.bias import plan_bias
 from noisecloud.sources.flags import ADVICE, SourceFlag
@@ -38,7 +39,7 @@ def plan(cube: xr.Dataset, settings: SourceSettings, memory: int) -> Plan:
     """Plan the inversion. The steps share the set-up's tensor, and are otherwise independent."""
     cube = survey.select_traces(in_order(cube, "invert_sources"), settings)
     sample, sampled = survey.sample(cube, settings)
-    setup = set_up(cube, sample, settings, memory)
+    setup = set_up(cube, sample, sampled, settings, memory)
     caution = survey.warn_of_lost_amplitudes(cube.attrs, settings)
     medium = (setup, setup.green, *_velocity_sample(cube, setup, sampled))
     problem = Call(_prepare, "problem", *medium)
@@ -68,7 +69,10 @@ def _plan_fit(
     time, traces = times_of(cube), len(setup.traces.a)
     step_bytes = 8 * traces * (cube.sizes["lag"] + 6 * setup.frequency.size)
     length = min(MOST_STEPS, fitting(job_bytes(memory), step_bytes))
-    layout = results.fit_layout(cube, setup, length) | Layout(attrs=attrs)
+    layout = results.fit_layout(cube, setup, length) | Layout(
+        attrs={**attrs, **setup.about_velocity}
+    )
+    doubt = SourceFlag.WRONG_MEDIUM * (MEASURED in setup.about_velocity)
     shapes = {
         name: (layout.shape(name, {"time": slice(1)}), np.dtype(one.dtype), one.dims.index("time"))
         for name, one in layout.variables.items()
@@ -82,7 +86,14 @@ def _plan_fit(
         for run in runs(time.size, length):
             steps = time[run]
             call = Call(
-                _fit, problem, shapes, stations, steps, ccf.around(steps), windows.around(steps)
+                _fit,
+                problem,
+                doubt,
+                shapes,
+                stations,
+                steps,
+                ccf.around(steps),
+                windows.around(steps),
             )
             yield Job({"time": run}, call, seconds * steps.size)
 
@@ -136,6 +147,7 @@ def _prepare(wanted: str, setup: SourceSetup, green: Green, *sample: Any) -> Pre
 def _fit(
     steps: Times,
     problem: Problem,
+    doubt: int,
     shapes: Mapping[str, Any],
     stations: Index,
     time: Times,
@@ -144,6 +156,7 @@ def _fit(
 ) -> dict[str, Array]:
     """Invert `steps` of ccf(pair, component, time, lag).
 
+    doubt: the flags that every map gets.
     shapes: of each variable at one step, with its type and the axis of time.
     stations: the row of each station of the result among the paired ones, or -1.
     """
@@ -155,6 +168,7 @@ def _fit(
         values: dict[str, Any] = {"flag": SourceFlag.NO_DATA}
         if solution:
             values = results.step_values(solution, counts, problem.settings)
+            values["flag"] = solution.flag | doubt
             values["gain"] = np.append(solution.gain, np.nan)[stations]
         for name, (shape, dtype, _) in shapes.items():
             blank = np.full(shape, np.nan if dtype.kind == "f" else 0)

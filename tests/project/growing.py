@@ -18,6 +18,8 @@ TABLES = {
     "alarms": "baseline = [2020-01-01, 2020-01-12]",
     "clocks": f'trusted = ["XX.A"]\nband = [0.05, 0.3]\n{REFERENCE}',
     "dispersion": "band = [0.1, 0.25]",
+    "tomography": "spacing = 15000",
+    "layers": "",
     "dvv": f'band = [0.05, 0.3]\nlags = [5, 70]\nstack = "2D"\n{REFERENCE}',
     "explanations": "trend = true",
     "maps": "velocity = 2000\nmean_free_path = 30000\nspacing = 15000\nmodel_std = 0.01",

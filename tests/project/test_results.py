@@ -16,10 +16,14 @@ from tests.project.sites import Site
 
 #: NOISECLOUD_TEST_STRIDE=1 looks after every change, which takes minutes.
 STRIDE = int(os.environ.get("NOISECLOUD_TEST_STRIDE", 5))
+#: Those that follow the dispersion are written as it is, and have many arrays to copy.
+KILLED = [kind for kind, one in ANALYSES.items() if STRIDE == 1 or one.reads != "dispersion"]
 OTHER = {
     "alarms": "false_alarms = 5",
     "clocks": "max_shift = 6",
     "dispersion": "alpha = 12",
+    "tomography": "correlation_length = 30000",
+    "layers": "vp_vs = 2",
     "dvv": "max_dvv = 0.02\nkeep_similarity = true",
     "explanations": "earthquakes = [2020-01-03]",
     "maps": "kernel_error = 0.1",
@@ -33,7 +37,7 @@ def close(result, expected):
 
 
 def kinds_for(kind):
-    return ["dvv", kind] if ANALYSES[kind].reads == "dvv" else [kind]
+    return [kind] if ANALYSES[kind].reads == "correlations" else [ANALYSES[kind].reads, kind]
 
 
 @pytest.fixture
@@ -49,7 +53,7 @@ def day_numbers(jobs):
 
 
 @pytest.mark.parametrize("change", ["a new day", "other settings"])
-@pytest.mark.parametrize("kind", ANALYSES)
+@pytest.mark.parametrize("kind", KILLED)
 def test_a_kill_at_any_change_leaves_the_old_result_or_the_new(tmp_path, kind, change):
     kinds = kinds_for(kind)
     days = 12 if kind == "alarms" else 6
@@ -58,7 +62,7 @@ def test_a_kill_at_any_change_leaves_the_old_result_or_the_new(tmp_path, kind, c
     if change == "a new day":
         project.grow(days + 1)
         if kinds[0] != kind:
-            project.run(only="dvv")
+            project.run(only=kinds[0])
     else:
         Growing(project.folder, kinds, **{kind: OTHER[kind]})
     with after_every_kill(project, tmp_path) as left:

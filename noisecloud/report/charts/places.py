@@ -1,5 +1,6 @@
-"""Maps of velocity changes and of noise sources, and the figures that judge an inversion."""
+"""Maps of velocities, their changes and noise sources, and figures that judge an inversion."""
 
+import dataclasses
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +18,8 @@ _MAPS: dict[str, tuple[float, str, Any]] = {
     "dvv": (100, PERCENT, "diverging"),
     "dvv_error": (100, "standard deviation (%)", "sequential"),
     "resolution": (1, "resolution", "sequential"),
+    "velocity": (1, "phase velocity (m/s)", "diverging"),
+    "velocity_error": (1, "standard deviation (m/s)", "sequential"),
     "source": (1, "source strength / peak", "sequential"),
     "sensitivity": (1, "sensitivity / peak", "sequential"),
 }
@@ -47,6 +50,34 @@ def source_map(
     return _map(result, variable, ("source", "sensitivity"), "invert_sources", time, 1.0)
 
 
+def velocity_map(
+    result: xr.Dataset,
+    *,
+    frequency: float | None = None,
+    variable: Literal["velocity", "velocity_error", "resolution"] = "velocity",
+    limit: float | None = None,
+) -> Chart:
+    """Draw a map of `map_velocity` with the stations. Flagged nodes of the velocity are hatched.
+
+    frequency: in Hz; the nearest is drawn. Default: the one with the most paths.
+    limit: the end of the colour scale; for the velocity, its distance from the median, in m/s.
+    """
+    held = reduce.variable(result, "velocity", "map_velocity")
+    hertz = reduce.labels_of(held, "frequency")
+    at = int(np.argmax(result["paths"].values)) if "paths" in result else 0
+    if frequency is not None:
+        if not hertz.min() / 1.2 <= frequency <= hertz.max() * 1.2:
+            raise InputError(
+                f"frequency = {frequency:g} Hz lies outside the maps, from {hertz.min():.3g} to "
+                f"{hertz.max():.3g} Hz."
+            )
+        at = int(np.abs(np.log(hertz / frequency)).argmin())
+    one = result.isel(frequency=at, missing_dims="ignore")
+    known = ("velocity", "velocity_error", "resolution")
+    chart = _map(one, variable, known, "map_velocity", None, limit)
+    return dataclasses.replace(chart, title=f"{hertz[at]:.3g} Hz")
+
+
 def _map(
     result: xr.Dataset, name: str, known: tuple[str, ...], source: str, time: Any, top: float | None
 ) -> Chart:
@@ -57,7 +88,7 @@ def _map(
         raise InputError(f"This figure needs `{name}` on a grid (y, x), as {source} gives.")
     array = at_time(array, time)
     chart = of_grid(array, result, top)
-    if name not in ("dvv", "source") or "flag" not in result:
+    if name not in ("dvv", "source", "velocity") or "flag" not in result:
         return chart
     flag = at_time(result["flag"], array.coords.get("time"))
     # `where` spreads a flag over the dimensions of its condition.
@@ -84,10 +115,15 @@ def of_grid(array: xr.DataArray, result: xr.Dataset, top: float | None) -> Chart
     values = factor * array.transpose("y", "x").values
     if array.name == "source":
         values = to_peak(values.ravel()).reshape(values.shape)
-    top = top or top_of(array)
+    middle = 0.0
+    if array.name == "velocity" and np.isfinite(values).any():
+        middle = float(np.nanmedian(values))
+    top = top or top_of(array - middle)
     metres, unit = length_unit(np.append(result["x"], result["y"]))
     x, y = (edges(array[name].values) / metres for name in "xy")
-    image = Image(x, y, values, label, (-top if scale == "diverging" else 0, top), scale)
+    image = Image(
+        x, y, values, label, (middle - top if scale == "diverging" else 0, middle + top), scale
+    )
     lines = []
     if "station_x" in result.coords:
         east, north = (np.ravel(result[name]) / metres for name in ("station_x", "station_y"))

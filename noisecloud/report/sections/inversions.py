@@ -1,4 +1,4 @@
-"""The sections on maps, noise sources and depth."""
+"""The sections on maps, layers, noise sources and depth."""
 
 import dataclasses
 import math
@@ -9,7 +9,7 @@ import xarray as xr
 
 from noisecloud.core.flag_counts import reasons_of
 from noisecloud.report.chart import TIME, Axis, Chart
-from noisecloud.report.charts import ballistic, changes, places, traces
+from noisecloud.report.charts import ballistic, changes, layers, places, traces
 from noisecloud.report.charts.hatching import doubtful, in_words
 from noisecloud.report.inputs import read_true_map
 from noisecloud.report.panels import Control, Panel, sentences, shown_of
@@ -79,6 +79,40 @@ def maps(result: xr.Dataset, true_map: Path | None, room: float) -> list[Panel]:
     about = "Red is slower. Hatched nodes are flagged, and are not to be believed."
     columns = 2 if known else 3
     return [Panel("", sentences(about, note), views, [slider], columns), _fit(result, room)]
+
+
+def velocity_maps(result: xr.Dataset, room: float) -> list[Panel]:
+    """Return the maps of phase velocity, its error and the resolution, for each frequency."""
+    held = np.flatnonzero(result["paths"].values)
+    if not held.size:
+        return [Panel("", "Every phase velocity is missing or flagged, so there is no map.")]
+    titles = {"velocity": "measured", "velocity_error": "error", "resolution": "resolution"}
+    nodes = math.prod(min(result.sizes[dim], _MOST_NODES) for dim in "xy")
+    most = min(_MOST_FRAMES, int(room / len(titles) / (2 * nodes + _OVERHEAD)))
+    shown = result.isel(frequency=held[spread(held.size, most)]).compute()
+    frames, views, labels = _coarse(shown[list(titles)]), [], []
+    for at, hertz in enumerate(shown["frequency"].values):
+        charts = [
+            dataclasses.replace(places.of_grid(frames[name][at], shown, None), title=title)
+            for name, title in titles.items()
+        ]
+        views.append([places.with_flag(charts[0], shown["flag"][at]), *charts[1:]])
+        paths, outliers = (int(shown[name][at]) for name in ("paths", "outliers"))
+        labels.append(f"{hertz:.3g} Hz, {paths:,} paths, {outliers:,} rejected")
+    slider = Control("Frequency", labels, slider=True, start=int(shown["paths"].values.argmax()))
+    about = "Red is slower. Hatched nodes are flagged, and are not to be believed."
+    note = sentences(about, shown_of(len(views), held.size, "frequencies"))
+    return [Panel("", note, views, [slider], 3)]
+
+
+def layered_model(result: xr.Dataset, room: float) -> list[Panel]:
+    """Return the shear velocity with depth, and the curves that it comes from."""
+    result = result.compute()
+    note = (
+        "Dashed lines lie one standard deviation to each side of the profile. The model explains "
+        f"{100 * float(result['misfit_reduction']):.1f} % of the curves' variance."
+    )
+    return [Panel("", note, [[layers.layers(result), layers.layers_fit(result)]], columns=2)]
 
 
 def sources(result: xr.Dataset, room: float) -> list[Panel]:

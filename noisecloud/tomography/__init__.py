@@ -1,0 +1,1 @@
+"""Maps of phase velocity, from the dispersion of pairs along straight rays."""
