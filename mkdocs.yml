@@ -39,6 +39,7 @@ nav:
       - clocks.md
       - doublets.md
       - maps.md
+      - tomography.md
       - ballistic.md
       - sources.md
   - Reference:

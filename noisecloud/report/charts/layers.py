@@ -44,4 +44,4 @@ def layers_fit(result: xr.Dataset) -> Chart:
         speed, error = one["observed"].values, one["observed_error"].values
         lines.append(Line(frequency, speed, name, n, low=speed - error, high=speed + error))
         lines.append(Line(frequency, one["predicted"].values, "" if n else "model", INK, "dashed"))
-    return Chart(Axis("frequency (Hz)", log=True), Axis("phase velocity (m/s)"), lines)
+    return Chart(Axis("frequency (Hz)"), Axis("phase velocity (m/s)"), lines)
