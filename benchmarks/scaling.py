@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -127,12 +128,19 @@ def workers(folder, options):
     count = options.stations or 50
     record(folder, count, "ZNE", options.days)
     components = [a + b for a in "ZNE" for b in "ZNE"]
-    walls = []
-    for number in (1, 2):
-        configure(folder, count, components, 0.75, "processes = true" * options.processes)
-        walls.append(measure(folder, "--workers", str(number))[0])
-        print(f"{number} worker(s): {walls[-1]:.1f} s", flush=True)
-    print(f"two workers are {walls[0] / walls[1]:.2f} times as fast as one")
+    other = folder / "other"
+    other.mkdir()
+    (other / "SDS").symlink_to(folder / "SDS")
+
+    def wall(project, number):
+        configure(project, count, components, 0.75, "processes = true" * options.processes)
+        return measure(project, "--workers", str(number))[0]
+
+    one, two = wall(folder, 1), wall(folder, 2)
+    with ThreadPoolExecutor(2) as pool:
+        apart = np.mean(list(pool.map(wall, (folder, other), (1, 1))))
+    print(f"one worker {one:.1f} s, two {two:.1f} s, two independent runs {apart:.1f} s")
+    print(f"two workers: {one / two:.2f} times one, {apart / 2 / two:.2f} of two independent runs")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from noisecloud.correlation.preprocess import Preprocessor
 from noisecloud.correlation.settings import CorrelationSettings
 from noisecloud.correlation.sizes import Sizes
 from noisecloud.correlation.tile import Pair, correlate_tile
-from noisecloud.store.arrays import apply, fingerprints, open_array, write_region
+from noisecloud.store.arrays import apply, encoded, fingerprints, open_array, write_objects
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.location import Store
 
@@ -63,7 +63,8 @@ def storing():
         variable = Variable(("sample",), "float32", {})
         layout = Layout(variables={"day": variable}, bare_sizes={"sample": DAY.size})
         apply(layout, fingerprints(layout), Ledger(store, "test"))
-        yield "write", fastest(partial(write_region, store, "test", "day", variable, {}, DAY))
+        day = partial(encoded, store, "test", "day", variable, {}, DAY)
+        yield "write", fastest(lambda: write_objects(store, day()))
         yield "read", fastest(lambda: open_array(store, "test", "test/day")[(slice(None),)])
 
 

@@ -1,10 +1,13 @@
 """The cost of adding one day, with dv/v, to a store of 30, against that day in an empty store.
 
+The reference of dv/v is fixed, as the first day in the store.
+
 python benchmarks/update.py WORKDIR [--stations 8] [--days 30]
 """
 
 import argparse
 import shutil
+from datetime import date, timedelta
 from pathlib import Path
 
 from workload import make_archive, make_project, repeat_day, run_project
@@ -28,7 +31,9 @@ def main():
     for name, before in (("empty", 0), ("full", args.days)):
         folder = work / f"update-{name}"
         shutil.rmtree(folder, ignore_errors=True)
-        make_project(folder, folder, keep=True, stations=source / "stations.xml", more=DVV)
+        first = date(2020, 1, 1) + timedelta(args.days - before)
+        more = f"{DVV}reference = [{first}, {first}]"
+        make_project(folder, folder, keep=True, stations=source / "stations.xml", more=more)
         settings = folder / "noisecloud.toml"
         settings.write_text(settings.read_text().replace('"1h"', f'"{args.step}"'))
         for day in range(args.days - before, args.days):

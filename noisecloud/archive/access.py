@@ -6,6 +6,18 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from noisecloud.core.credentials import without_logins, without_secrets
+from noisecloud.core.waiting import MOST_REQUESTS
+
+S3 = ("s3://", "s3a://")
+
+
+def for_many_requests(url: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return fsspec's options for an S3 client that has enough connections, and one GET a file."""
+    if not url.startswith(S3):
+        return dict(options)
+    config = {"max_pool_connections": MOST_REQUESTS, **options.get("config_kwargs", {})}
+    # To read a file in parts, s3fs would first ask for its size.
+    return {"max_concurrency": 1, **options, "config_kwargs": config}
 
 
 def without_credentials(address: str) -> str:

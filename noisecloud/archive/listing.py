@@ -6,13 +6,12 @@ import operator
 import posixpath
 import re
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 from noisecloud.archive.layouts import Named, PathTemplate
 from noisecloud.archive.source import ArchiveFiles, Item
 from noisecloud.core.errors import InputError
+from noisecloud.core.waiting import MOST_REQUESTS, side_by_side
 
-MOST_REQUESTS = 32
 _STORE_MARKS = frozenset({"zarr.json", ".zgroup", ".zarray"})
 _HIDDEN_FOLDER = re.compile(r"\.|.*\.zarr$")
 _LITTER = re.compile(r"(noisecloud\.toml|\.?report\.html.*|\._.*|\.DS_Store|\.git\w*|\.nfs\w*)$")
@@ -38,6 +37,7 @@ class Listing:
         self._layouts = list(layouts)
         self._roots: dict[str, set[PathTemplate]] = collections.defaultdict(set)
         self._skipped: set[str] = set()
+        self._ahead: dict[str, list[Item]] = {}
         self._above = source.base.rstrip("/") + "/"
 
     def covers(self, path: str) -> bool:
@@ -51,7 +51,7 @@ class Listing:
         """Yield the files folder by folder."""
         try:
             single = self.source.single()
-            top = [] if single else self.source.children("")
+            top = [] if single else self._items("")
         except OSError as error:
             denied = isinstance(error, PermissionError)
             raise InputError(
@@ -72,29 +72,32 @@ class Listing:
         waiting: list[str] = []
         seen: set[int | str] = {self.source.base}
         listed, count = [("", top)], 0
-        with ThreadPoolExecutor(MOST_REQUESTS) as pool:
-            while listed:
-                for folder, items in listed:
-                    files, folders = self._members(folder, items)
-                    if files:
-                        yield files
-                    for path, identity in folders:
-                        if identity not in seen:
-                            seen.add(identity)
-                            waiting.append(path)
-                # Depth first and one by one at the start, to meet the layout early.
-                count += len(listed)
-                width = 1 if self.source.local or count < 8 else min(count, MOST_REQUESTS)
-                batch: list[str] = []
-                while waiting and len(batch) < width:
-                    if self._needed(folder := waiting.pop()):
-                        batch.append(folder)
-                found = (pool.map if width > 1 else map)(self._children, batch)
-                listed = list(zip(batch, found, strict=True))
+        while listed:
+            for folder, items in listed:
+                files, folders = self._members(folder, items)
+                if files:
+                    yield files
+                for path, identity in folders:
+                    if identity not in seen:
+                        seen.add(identity)
+                        waiting.append(path)
+            # Depth first and one by one at the start, to meet the layout early.
+            count += len(listed)
+            width = 1 if self.source.local or count < 8 else min(count, MOST_REQUESTS)
+            batch: list[str] = []
+            while waiting and len(batch) < width:
+                if self._needed(folder := waiting.pop()):
+                    batch.append(folder)
+            listed = list(zip(batch, side_by_side(self._children, batch), strict=True))
+
+    def _items(self, folder: str) -> list[Item]:
+        if folder not in self._ahead:
+            self._ahead.update(self.source.tree(folder))
+        return self._ahead.pop(folder) if folder in self._ahead else self.source.children(folder)
 
     def _children(self, folder: str) -> list[Item]:
         try:
-            return self.source.children(folder)
+            return self._items(folder)
         except OSError as error:  # Forbidden, or removed since its parent was listed.
             self._unlisted = True
             if isinstance(error, PermissionError):

@@ -5,13 +5,13 @@ import itertools
 import math
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import google_crc32c
 import numpy as np
 
-from noisecloud.archive import formats, mseed
+from noisecloud.archive import fetched, formats, mseed
 from noisecloud.archive.catalog import Entry, Span
 from noisecloud.archive.failures import Failure, failure_of
 from noisecloud.archive.layouts import Named
@@ -20,12 +20,15 @@ from noisecloud.archive.records import FileRecords, RecordTable, ends
 from noisecloud.archive.source import ArchiveFiles
 from noisecloud.core.errors import NoisecloudError
 from noisecloud.core.times import DAY, SECOND, iso
+from noisecloud.core.waiting import MOST_REQUESTS, side_by_side
 
 #: Longer files are scanned in parts of this many bytes.
 AT_ONCE = 1 << 27
 #: A gap longer than this parts two spans. No block is shorter, up to 7 kHz.
 LONG_GAP = 600 * SECOND
 _PROBE = 1 << 14
+#: So much of a remote file's ends is fetched, which also serves the margins of the days beside it.
+_END = 3 * _PROBE // 2
 
 
 class Unseen(NamedTuple):
@@ -39,28 +42,71 @@ class Unseen(NamedTuple):
 
 def scan_files(source: ArchiveFiles, files: Sequence[Unseen]) -> list[Entry]:
     """Scan files. One that is forbidden or has vanished gets an entry without a digest."""
-    entries = []
-    for file in files:
-        try:
-            entries.append(_probe(source, file) or _scan(source, file))
-        except OSError as error:
-            if failure_of(error) is Failure.PASSING:
-                raise  # Not the file's fault, such as a full disk where its copy is made.
-            problems = (f"it cannot be opened: {(error.strerror or '').lower()}",)
-            entries.append(Entry(file.path, file.size, file.stamp, None, problems=problems))
+    entries: list[Entry] = []
+    for some in _together(files):
+        # Requests are made side by side, and whole files are parsed one by one.
+        look = functools.partial(_look, source)
+        found = [None] * len(some) if source.local else side_by_side(look, some)
+        for file, one in zip(some, found, strict=True):
+            entries.append(one if isinstance(one, Entry) else _scanned(source, file, one))
     if any(entry.digest is None for entry in entries):
         source.confirm()
     return entries
+
+
+def _is_probed(file: Unseen) -> bool:
+    return bool(
+        file.size >= 16 * _PROBE and (named := file.named) and named.channel and named.period
+    )
+
+
+def _together(files: Sequence[Unseen]) -> Iterator[Sequence[Unseen]]:
+    """Yield the runs of files that can be fetched at once."""
+    first = held = 0
+    for at, file in enumerate(files):
+        held += 2 * _END if _is_probed(file) else file.size
+        if at > first and (held > fetched.MOST_BYTES or at - first == 4 * MOST_REQUESTS):
+            yield files[first:at]
+            first, held = at, file.size
+    yield files[first:]
+
+
+def _unopened(file: Unseen, error: OSError) -> Entry:
+    if failure_of(error) is Failure.PASSING:
+        raise error  # Not the file's fault, such as a full disk where its copy is made.
+    problems = (f"it cannot be opened: {(error.strerror or '').lower()}",)
+    return Entry(file.path, file.size, file.stamp, None, problems=problems)
+
+
+def _look(source: ArchiveFiles, file: Unseen) -> Entry | memoryview | None:
+    """Return a remote file's entry if its ends give that; else its bytes, if it is a small one."""
+    try:
+        if _is_probed(file):
+            return _probe(source, file)
+        return _fetcher(source, file)(0, file.size) if file.size <= AT_ONCE else None
+    except OSError as error:
+        return _unopened(file, error)
+
+
+def _scanned(source: ArchiveFiles, file: Unseen, data: memoryview | None) -> Entry:
+    try:
+        if data is None and file.size <= AT_ONCE:
+            data = _fetcher(source, file)(0, file.size)
+        entry = _scan(source, file, data)
+    except OSError as error:
+        return _unopened(file, error)
+    if data is not None and entry.spans and not source.local:
+        fetched.keep(source.address, entry, {0: data})
+    return entry
 
 
 def _fetcher(source: ArchiveFiles, file: Unseen) -> formats.Fetch:
     return lambda first, end: source.read(file.path, first, end, file.size)
 
 
-def _scan(source: ArchiveFiles, file: Unseen) -> Entry:
+def _scan(source: ArchiveFiles, file: Unseen, data: memoryview | None) -> Entry:
     fetch, size = _fetcher(source, file), file.size
-    if size <= AT_ONCE:
-        data = fetch(0, size)
+    if data is not None:
         fetch, size = formats.in_memory(data), len(data)
     kind = formats.kind_of(fetch(0, min(size, formats.HEAD)))
     if kind == "mseed" and size > AT_ONCE:
@@ -145,14 +191,13 @@ def _without_strays(spans: list[Span], problems: list[str]) -> list[Span]:
 
 def _probe(source: ArchiveFiles, file: Unseen) -> Entry | None:
     """Describe a remote file by its two ends, if they bear out the channel and day in its name."""
-    named = file.named
-    if source.local or file.size < 16 * _PROBE or not (named and named.channel and named.period):
+    named, fetch = file.named, _fetcher(source, file)
+    assert named and named.period
+    parts = {0: fetch(0, _END)}
+    if formats.kind_of(head := parts[0][:_PROBE]) != "mseed":
         return None
-    fetch = _fetcher(source, file)
-    head = fetch(0, _PROBE)
-    if formats.kind_of(head) != "mseed":
-        return None
-    tail = fetch(file.size - _PROBE, file.size)
+    parts[file.size - _END] = fetch(file.size - _END, file.size)
+    tail = parts[file.size - _END][-_PROBE:]
     opening, closing = mseed.read_mseed(head), mseed.read_mseed(tail)
     rows = np.concatenate([opening.table, closing.table])
     if not (
@@ -167,7 +212,9 @@ def _probe(source: ArchiveFiles, file: Unseen) -> Entry | None:
     digest = google_crc32c.value(bytes(head) + bytes(tail) + str(file.stamp).encode())
     stride = math.gcd(*rows["length"].tolist(), file.size)
     span = Span(named.seed_id, start, end, rate, 1.0, 0, file.size)
-    return Entry(file.path, file.size, file.stamp, digest, (span,), stride)
+    entry = Entry(file.path, file.size, file.stamp, digest, (span,), stride)
+    fetched.keep(source.address, entry, parts)
+    return entry
 
 
 def _byte_range(
@@ -218,6 +265,8 @@ class Opener:
         )
 
     def _fetch(self, entry: Entry, first: int, end: int) -> memoryview:
+        if (kept := fetched.find(self.source.address, entry, first, end)) is not None:
+            return kept
         try:
             data = self.source.read(entry.path, first, end, entry.size)
         except OSError as error:

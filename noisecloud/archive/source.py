@@ -1,6 +1,8 @@
 """The bytes and folders of an archive, on a disk or behind fsspec, with retries."""
 
+import contextlib
 import functools
+import itertools
 import os
 import posixpath
 import re
@@ -11,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from noisecloud.archive.access import Access, without_credentials
+from noisecloud.archive.access import S3, Access, for_many_requests, without_credentials
 from noisecloud.archive.failures import Failure, failure_of, retrying
 from noisecloud.core.errors import InputError, NoisecloudError
+from noisecloud.core.waiting import waiting
 
 _BUCKETS = ("s3", "s3a", "gs", "gcs", "az", "abfs")
 _STAMPS = ("ETag", "etag", "md5Hash", "CRC", "mtime", "LastModified", "Last-Modified", "created")
@@ -62,7 +65,8 @@ class ArchiveFiles:
         from fsspec.core import url_to_fs
 
         try:
-            return url_to_fs(self.access.full(self.address), **self.access.options)
+            options = for_many_requests(self.address, self.access.options)
+            return url_to_fs(self.access.full(self.address), **options)
         except Exception as error:
             raise InputError(
                 f"cannot open the archive {self.address}: {self.access.scrub(str(error))}. "
@@ -152,6 +156,42 @@ class ArchiveFiles:
         found = self._entries(folder)
         return found if self.local else [self._described(info) for info in found]
 
+    def tree(self, folder: str) -> dict[str, list[Item]]:
+        """List all the folders, from `folder` down, that one request to S3 shows in full.
+
+        Other services give none here, and so does a bucket whose versions are to be read.
+        """
+        fs = self._opened[0]
+        if not self.address.startswith(S3) or not self.base or getattr(fs, "version_aware", True):
+            return {}
+        bucket, _, prefix = (self._where(folder) + "/").partition("/")
+        ask = functools.partial(fs.call_s3, "list_objects_v2", Bucket=bucket, Prefix=prefix)
+        what = f"the folder {folder or '.'} of {self.address}"
+        try:
+            page = retrying(lambda: ask(**fs.req_kw), what, self.access)
+        except OSError:  # A policy may allow listings only folder by folder.
+            return {}
+        if page.get("CommonPrefixes"):
+            return {}
+        found: dict[str, dict[str, Item]] = {}
+        above: list[str] = []
+        for one in page.get("Contents", ()):
+            *folders, name = one["Key"].removeprefix(prefix).split("/")
+            if "" in folders:  # A key with an empty level has no path of its own.
+                return {}
+            above = list(itertools.accumulate(folders, posixpath.join, initial=folder))
+            for parent, child in itertools.pairwise(above):
+                item = posixpath.basename(child), None, self._where(child)
+                found.setdefault(parent, {})[child + "/"] = item
+            inside = found.setdefault(above[-1], {})
+            if name:
+                about = {"name": f"{bucket}/{one['Key']}", "type": "file", "size": one["Size"]}
+                inside[name] = self._described(one | about)
+        unfinished = above if page.get("IsTruncated") else ()
+        return {
+            path: list(items.values()) for path, items in found.items() if path not in unfinished
+        }
+
     def read(self, path: str, first: int, end: int, size: int = 0) -> memoryview:
         """Return the bytes of a file from `first` up to `end`; fewer if it has shrunk.
 
@@ -175,7 +215,8 @@ class ArchiveFiles:
                 raise EOFError(f"the reply has {len(data)} of {min(end, size) - first} bytes")
             return data
 
-        return retrying(fetch, f"{path} in {self.address}", self.access)
+        with contextlib.nullcontext() if self.local else waiting():
+            return retrying(fetch, f"{path} in {self.address}", self.access)
 
 
 def _unreadable(name: str) -> Item:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from noisecloud._version import __version__
+from noisecloud.cluster.lending import lend_on_worker
 from noisecloud.core.errors import InputError, NoisecloudError
 
 log = logging.getLogger(__name__)
@@ -35,13 +36,15 @@ class Remote:
     wait = 600.0
     #: The CPU seconds of work from which starting these workers pays.
     pays_from = 0.0
+    #: How many tasks of each worker may wait for a bucket while another computes.
+    ahead = 0
 
     def __init__(self, client: Any = None) -> None:
         self.client = client
         self.probes: dict[str, Callable[[], bool]] = {}
         #: The scheduler's description of each worker, as of the last look.
         self.workers: dict[str, dict[str, Any]] = {}
-        self._probed: set[tuple[str, int]] = set()
+        self._probed: set[tuple[str, tuple[int, int]]] = set()
         self._working = self._reminded = time.monotonic()
 
     def start(self) -> None:
@@ -142,11 +145,13 @@ class Remote:
 
     def _probe(self) -> None:
         """Refuse a worker to which files would look missing, since that would pass for a gap."""
-        count = len(self.probes)
-        new = [address for address in self.workers if (address, count) not in self._probed]
+        state = len(self.probes), self.ahead
+        new = [address for address in self.workers if (address, state) not in self._probed]
         if not new:
             return
-        answers = self.client.run(_prepare_worker, self.probes, workers=new, on_error="return")
+        answers = self.client.run(
+            _prepare_worker, self.probes, self.ahead, workers=new, on_error="return"
+        )
         for address, answer in answers.items():
             worker = f"the worker on {self.workers[address]['host']}"
             if isinstance(answer, OSError | TimeoutError):
@@ -162,7 +167,7 @@ class Remote:
                     f"{worker} cannot see {answer[1]}. Every worker needs it under the same path "
                     "on a shared disk, or in a bucket with credentials in its environment."
                 )
-            self._probed.add((address, count))
+            self._probed.add((address, state))
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -195,12 +200,13 @@ class Remote:
             ) from None
 
 
-def _prepare_worker(probes: Probes) -> tuple[str, str]:
+def _prepare_worker(probes: Probes, ahead: int) -> tuple[str, str]:
     """Give a worker one BLAS thread. Return its version, and what it cannot see."""
     from threadpoolctl import threadpool_limits
 
     os.environ.update(ONE_THREAD)  # for the libraries that are not loaded yet
     threadpool_limits(1)
+    lend_on_worker(ahead)
     for what, probe in probes.items():
         try:
             if not probe():

@@ -3,7 +3,6 @@
 import contextlib
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -14,6 +13,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 from threadpoolctl import threadpool_limits
 
+from noisecloud.cluster.lending import LendingPool
 from noisecloud.cluster.remote import Batch, Remote
 from noisecloud.compute.memory import DEFAULT_MEMORY, active_client, thread_memory, worker_memory
 
@@ -32,6 +32,7 @@ class Runner:
 
     workers: how many tasks run at once. memory: the bytes that each is planned to use.
     spare: further bytes for each, which only a plan that needs them may take.
+    far: whether the archive or the store lies behind a network, so that tasks wait for it.
     """
 
     workers: int = CPU_COUNT
@@ -39,6 +40,7 @@ class Runner:
     progress: Progress = silent
     remote: Remote | None = None
     spare: int = 0
+    far: bool = False
 
     @classmethod
     def active(cls, progress: Progress = silent) -> "Runner":
@@ -71,13 +73,20 @@ class Runner:
         return self.remote
 
     def run(
-        self, batches: Iterable[Batch], done: Callable[[Any, Any], None], *, seconds: float = 0.0
+        self,
+        batches: Iterable[Batch],
+        done: Callable[[Any, Any], None],
+        *,
+        seconds: float = 0.0,
+        ahead: int = 0,
     ) -> None:
         """Compute the keys of each batch, and hand each key and result to `done` as it arrives.
 
         seconds: about their CPU time in all.
+        ahead: how many tasks of each worker may wait for a bucket while another computes.
         """
         if remote := self._cluster(seconds):
+            remote.ahead = ahead
             remote.run(batches, done)
             return
         wanted: set[Any] = set()
@@ -86,8 +95,8 @@ class Runner:
             if key in wanted:
                 done(key, result)
 
-        get = dask.threaded.get if self.workers > 1 else dask.local.get_sync
-        with self._threads():
+        get = dask.threaded.get if self.workers > 1 or ahead else dask.local.get_sync
+        with self._threads(ahead):
             for graph, keys in batches:
                 wanted = set(keys)
                 get(graph, list(keys), callbacks=[(None, None, None, finished, None)])
@@ -122,11 +131,11 @@ class Runner:
         return found[key], found[summary_key]
 
     @contextlib.contextmanager
-    def _threads(self) -> Iterator[None]:
+    def _threads(self, ahead: int) -> Iterator[None]:
         count = min(self.workers, CPU_COUNT) if self.remote else self.workers
         # Leaving the pool waits for its tasks, so none still writes once the lock is released.
         with (
-            ThreadPoolExecutor(count) as pool,
+            LendingPool(count, ahead) as pool,
             threadpool_limits(1),
             dask.config.set(scheduler="threads" if count > 1 else "sync", pool=pool),
         ):

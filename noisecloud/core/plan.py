@@ -6,6 +6,7 @@ brings a group of the store up to date with it. Nothing here knows Zarr, xarray 
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -123,6 +124,15 @@ class Layout:
             math.prod(self.shape(name, job.region)) * np.dtype(self.variables[name].dtype).itemsize
             for name in job.variables or self.variables
         )
+
+    def objects(self, region: Region, names: Iterable[str] = ()) -> int:
+        """Return how many stored objects hold a region of the variables `names`, or of all."""
+        count = 0
+        for name in names or self.variables:
+            variable = self.variables[name]
+            sizes = zip(variable.dims, self.shape(name, region), strict=True)
+            count += math.prod([math.ceil(n / variable.unit.get(dim, n or 1)) for dim, n in sizes])
+        return count
 
     def input(self, name: str) -> "Input":
         """Return a variable as an input of the next plan."""
@@ -279,17 +289,32 @@ class Job:
     variables: tuple[str, ...] = ()
 
 
+class Cost(NamedTuple):
+    """About how many bytes some work moves, in how many requests, and its CPU seconds."""
+
+    read: int = 0
+    written: int = 0
+    seconds: float = 0.0
+    gets: int = 0
+    puts: int = 0
+    tasks: int = 0
+
+    def __add__(self, other: Any) -> "Cost":
+        return Cost(*map(operator.add, self, other))
+
+
 @dataclass(slots=True)
 class BlockJob:
     """The job of a stage that reads waveforms, and so knows the fingerprint of its inputs itself.
 
-    block, name: its place in the ledger. time: the block's start in ns; jobs come in that order.
+    block, name: its place in the ledger. time: the start (ns) of the last block of waveforms
+        that it makes or reads; jobs come in that order.
     build: makes the Call that gives its Outcome, only when it is needed: there may be millions.
         Where nothing is to be computed, it is the Outcome itself.
     has_data: False where it need only be run to remove what was stored.
     lacking: counts the inputs that are out of reach now, as on a disk that is not mounted.
     merge: gives the function that keeps stored values there; that gets the new and the stored.
-    cost: gives about how many bytes it reads and writes, and the CPU seconds to make them.
+    cost: gives about what it reads and computes.
     """
 
     region: Region
@@ -298,7 +323,7 @@ class BlockJob:
     time: int
     fingerprint: Any
     build: Callable[[], Call] | Outcome
-    cost: Callable[[], tuple[int, int, float]]
+    cost: Callable[[], Cost]
     has_data: bool = True
     lacking: Callable[[], int] = int
     merge: Callable[[], Callable[[Outcome, Mapping[str, np.ndarray]], Outcome]] | None = None
@@ -310,6 +335,7 @@ class Plan:
 
     jobs: yields them anew at each call, so that a large plan is never held whole.
     needs: the bytes that a worker must hold, each under the advice that would make it smaller.
+    holds: the bytes of a task while it waits for a bucket. Left out, they are all of `needs`.
     setup: runs once before the jobs, for about `setup_seconds`, and returns `Prepared`.
     previous: a plan that runs first. The result holds the variables of both.
     review: looks at the finished Dataset, to warn or to refuse it.
@@ -330,6 +356,7 @@ class Plan:
     settings: Any = None
     held: tuple[str, ...] = ()
     advice: Sequence[Omission] = ()
+    holds: int = 0
 
     @property
     def whole_advice(self) -> list[Omission]:

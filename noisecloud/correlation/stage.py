@@ -12,6 +12,7 @@ from noisecloud.core.fingerprints import fingerprint
 from noisecloud.core.omissions import Omission
 from noisecloud.core.plan import (
     BlockJob,
+    Cost,
     Layout,
     Outcome,
     Plan,
@@ -107,7 +108,9 @@ def plan(
     }
     needs = waveforms.needs | _needs(correlator, len(stations), len(wanted))
     layout = Layout(coords, _variables(correlator), correlator.attrs() | dict(waveforms.sensors))
-    return Plan(layout, jobs, needs, head=new_head, settings=settings)
+    shard = min(correlator.chunk_pairs, len(wanted)) * correlator.pair_bytes
+    holds = max(sum(waveforms.needs.values()), 2 * shard)
+    return Plan(layout, jobs, needs, head=new_head, settings=settings, holds=holds)
 
 
 def _variables(correlator: Correlator) -> dict[str, Variable]:
@@ -214,7 +217,9 @@ class _Block:
             if any(held):
                 inputs[row] = int.from_bytes(_hash(str(held).encode()).digest())
         steps = slice(self.start, self.start + len(self.steps))
-        time = self.steps.start * correlator.schedule.step_ns
+        # The job waits for the last block of waveforms that it reads, to find that in memory.
+        length = round(self.waveforms.block_size * self.waveforms.sample_ns)
+        time = max(self.steps.start * correlator.schedule.step_ns, (self.reach.stop - 1) * length)
         for number, tile in enumerate(tiles):
             own = inputs[tile.rows].tobytes()
             yield BlockJob(
@@ -255,15 +260,14 @@ class _Block:
         channel = windows * sizes.window * _PREPARING
         return len(correlator.components) * trace, len(correlator.channels) * channel
 
-    def _cost(self, tile: _Tile) -> tuple[int, int, float]:
+    def _cost(self, tile: _Tile) -> Cost:
         correlator, (pair, station) = self.correlator, self._seconds
         seconds = len(tile.pairs) * pair + len(tile.first) * station
-        read = 0
+        cost = Cost(0, len(tile.pairs) * correlator.pair_bytes, seconds, puts=2)
         for row in tile.first:
             for block in self.reach:
-                size, loading = self.waveforms.cost(self.stations[row], block, correlator.channels)
-                read, seconds = read + size, seconds + loading
-        return read, len(tile.pairs) * correlator.pair_bytes, seconds
+                cost += self.waveforms.cost(self.stations[row], block, correlator.channels)
+        return cost
 
 
 def _hash(content: bytes) -> Any:

@@ -26,13 +26,14 @@ from noisecloud.waveforms.supply import PlannedWaveforms, Waveforms
 
 def waveform_update(
     given: WaveformSettings, ledger: Ledger, runner: Runner, *, quick: bool = False
-) -> tuple[BlockUpdate, Waveforms]:
+) -> tuple[BlockUpdate, PlannedWaveforms]:
     """Survey the archive and plan what is new or changed. With `quick`, trust file names.
 
     Also return the waveforms as they will be after the update.
     """
     keep = ledger.group != UNKEPT
     settings = frozen.with_stored_defaults(given, ledger, LOCATING)
+    runner.far |= not source_of(settings).local
     known = {path: Entry.from_json(one) for path, one in ledger.read_files().items()}
     probe = (f"the archive {settings.archive}", partial(_has_files, source_of(settings)))
 
@@ -47,7 +48,10 @@ def waveform_update(
     recorded = set(map(label_of, {span.seed_id for one in catalog.values() for span in one.spans}))
     del catalog, known
     made_with = frozen.freeze(given, archive.settings, ledger, LOCATING)
-    plan = stage.plan(archive, ledger, recorded, keep=keep, quick=quick)
+    read = partial(read_waveforms, ledger.store) if keep else None
+    in_place = not (ledger.afresh or ledger.draft)
+    decoding = stage.Decoding(read if in_place else None)
+    plan = stage.plan(archive, ledger, recorded, keep=keep, quick=quick, decoding=decoding)
     update = BlockUpdate(plan, ledger, made_with, files)
     if present and (update.round.stale or not keep):
         runner.require(*probe)
@@ -60,9 +64,11 @@ def waveform_update(
             entries[block][station] = _marked(
                 entries[block][station], mark, plan.head["axes"]["channel"]
             )
-    read = partial(read_waveforms, ledger.store) if keep else None
     ruined = {(station, block) for block, station in losses.beyond_repair(update.round)}
-    return update, PlannedWaveforms(archive, plan, entries, read, ruined)
+    # Where old samples are kept, only the store holds the whole of a block.
+    beside = keep and in_place and not (update.round.merges or ruined or ledger.struck())
+    made_beside = (decoding, update.round.is_due) if beside else None
+    return update, PlannedWaveforms(archive, plan, entries, read, ruined, made_beside)
 
 
 def _marked(entry: Any, mark: str, channels: list[str]) -> Any:

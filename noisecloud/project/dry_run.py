@@ -12,16 +12,15 @@ from noisecloud.cluster import start as cluster
 from noisecloud.cluster.runner import Runner
 from noisecloud.compute.memory import needed
 from noisecloud.core.errors import InputError
-from noisecloud.core.plan import Layout
+from noisecloud.core.plan import Cost, Layout
 from noisecloud.project.analyses import AnalysisTable
 from noisecloud.project.planning import Scope, plan_analysis, plan_blocks
 from noisecloud.project.run import scope_of
 from noisecloud.project.settings import Project
 from noisecloud.store.arrays import fingerprints
 from noisecloud.store.ledger import Ledger
-from noisecloud.store.rounds import Cost
 
-_HEADS = ("group", "tasks", "read", "write", "memory per worker", "core-hours")
+_HEADS = ("group", "tasks", "read", "write", "memory per worker", "core-hours", "GET", "PUT")
 
 
 def describe(
@@ -36,7 +35,7 @@ def describe(
     scope.check()
     settings = scope.project.cluster
     sized = cluster.planned(settings, scope.project.folder)
-    runner = Runner(memory=sized.memory, spare=sized.spare)
+    runner = Runner(memory=sized.memory, spare=sized.spare, far=not scope.store.local)
     forecast = _Forecast(scope, runner)
     total = sum((cost for cost, _ in forecast.costs.values()), Cost())
     rows = [forecast.row(group) for group in scope.project.groups if group in forecast.costs]
@@ -45,7 +44,9 @@ def describe(
         f"store: {scope.store.name}",
         f"cluster: {settings.kind}, {sized.workers} worker(s) of {format_bytes(sized.memory)}",
         "",
-        *_table([_HEADS, *rows]),
+        *_table(
+            [row[: None if runner.far else -2] if len(row) > 2 else row for row in [_HEADS, *rows]]
+        ),
         "",
     ]
     lines += forecast.remarks
@@ -55,6 +56,11 @@ def describe(
             "estimates: new files are judged by their names and\nsizes, and what is written is "
             "counted before compression. An analysis takes at most what is shown,\nsince a job "
             "skips the steps whose inputs turn out to be the same."
+        )
+    if total.tasks and runner.far:
+        lines.append(
+            "GET counts the requests that read an object, and PUT those that write or copy one.\n"
+            "Listing takes about one more for each 1,000 objects in the archive and the store."
         )
     return "\n".join([*lines, "Nothing was written."])
 
@@ -72,7 +78,7 @@ class _Forecast:
         #: The layout and the head of each group that will change; None where they are not known.
         self._coming: dict[str, tuple[Layout, Mapping[str, Any]] | None] = {}
         for update in itertools.chain(*plan_blocks(scope, runner, quick=True)):
-            group, plan, cost = update.ledger.group, update.plan, update.round.cost
+            group, plan, cost = update.ledger.group, update.plan, update.estimate()
             if plan.layout.variables:
                 self.costs[group] = cost, needed(plan.needs) if cost.tasks else 0
             if update.round.stale or update.ledger.head.get("arrays") != fingerprints(plan.layout):
@@ -138,11 +144,11 @@ def _row(name: str, cost: Cost, memory: int) -> Sequence[str]:
     hours = cost.seconds / 3600
     sizes = (format_bytes(int(size)) for size in (cost.read, cost.written, memory))
     core_hours = f"{hours:,.0f}" if hours >= 10 else f"{hours:.{1 if hours >= 1 else 3}f}"
-    return name, f"{cost.tasks:,}", *sizes, core_hours
+    return name, f"{cost.tasks:,}", *sizes, core_hours, f"{cost.gets:,}", f"{cost.puts:,}"
 
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(len(row[at]) for row in rows if at < len(row)) for at in range(len(_HEADS))]
+    widths = [max(len(row[at]) for row in rows if at < len(row)) for at in range(len(rows[0]))]
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]

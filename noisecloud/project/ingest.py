@@ -33,7 +33,7 @@ def ingest(
     overwrite: make the stored waveforms again from nothing, which a change of settings needs.
     store_options: fsspec's options for the store; `storage_options` are the archive's.
     """
-    with writing(Store(store, store_options)) as writer:
+    with writing(Store(store, store_options), audited=True) as writer:
         mend(writer.store, {"waveforms": True}, [] if overwrite else ["waveforms"])
         ledger = Ledger(writer.store, "waveforms", afresh=overwrite)
         writer.update([waveform_update(settings, ledger, writer.runner)[0]])

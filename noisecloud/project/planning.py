@@ -81,12 +81,11 @@ class Scope:
 
     def check(self) -> None:
         """Refuse changed settings and missing cubes, before the archive is touched."""
-        project = self.project
+        project, stored = self.project, groups(self.store)
         if project.waveforms and self.needs_waveforms:
             frozen.with_stored_defaults(project.waveforms, self.ledger("waveforms"), LOCATING)
         for group in project.correlations.keys() & self.chosen:
             frozen.with_stored_defaults(project.correlations[group], self.ledger(group))
-        stored = groups(self.store)
         for group in set(stored).intersection(self.chosen):
             if self.ledger(group).head.get("saved") and group not in project.correlations:
                 raise InputError(
@@ -116,7 +115,7 @@ class Scope:
 
 @without_collection()
 def plan_blocks(scope: Scope, runner: Runner, *, quick: bool = False) -> list[list[BlockUpdate]]:
-    """Return the updates in rounds: the waveforms, then all that reads them, side by side."""
+    """Return the updates in rounds: the waveforms and all that reads them, together if they can."""
     project = scope.project
     if not project.waveforms or not scope.needs_waveforms:
         return []
@@ -141,7 +140,7 @@ def plan_blocks(scope: Scope, runner: Runner, *, quick: bool = False) -> list[li
     for update in (first, *later):
         if update.round.cost.tasks:
             check_memory(update.ledger.group, update.plan.needs, runner.memory + runner.spare)
-    return [[first], later] if later else [[first]]
+    return [[first], later] if later and not waveforms.made_beside else [[first, *later]]
 
 
 def plan_analysis(

@@ -42,12 +42,13 @@ def run(
     """
     scope = scope_of(project, workers, only, overwrite)
     failures: list[NoisecloudError] = []
-    scope.store.exists()
-    # A ledger that is damaged or lost is mended first, which needs the lock.
-    checked = _is_checked(scope)
+    with scope.store.remembering():
+        scope.store.exists()
+        # A ledger that is damaged or lost is mended first, which needs the lock.
+        checked = _is_checked(scope)
     workers_of = cluster.start(scope.project.cluster, scope.project.folder, progress)
     # The workers are stopped before the lock is released.
-    with writing(scope.store) as writer, workers_of as runner:
+    with writing(scope.store, audited=True) as writer, workers_of as runner:
         writer.use(runner)
         mend(scope.store, scope.tables, {*scope.tables, UNKEPT} - set(scope.overwrite))
         if not checked:

@@ -44,7 +44,7 @@ def verify(
     if not scope.store.exists():
         raise InputError(f"there is no store at {scope.store.name}. Run `noisecloud run` first.")
     workers_of = cluster.start(project.cluster, project.folder, progress)
-    with writing(scope.store) as writer, workers_of as runner:
+    with writing(scope.store, audited=True) as writer, workers_of as runner:
         writer.use(runner)
         findings, count = audit(
             scope.store, scope.tables, labels=True, map_calls=runner.map if deep else None

@@ -11,6 +11,7 @@ from noisecloud.core.fingerprints import fingerprint
 from noisecloud.core.plan import (
     BlockJob,
     Call,
+    Cost,
     Layout,
     Outcome,
     Plan,
@@ -68,7 +69,7 @@ def plan(
             start_of(block * per_block),
             fingerprint(inputs),
             partial(_call, waveforms, welch, some, channels, block, shape),
-            lambda: (0, written, seconds),
+            lambda: Cost(0, written, seconds, puts=1),
             has_data=any(inputs),
             lacking=lambda: int(lost.sum()),
             merge=lambda: partial(_keep_lost, lost),

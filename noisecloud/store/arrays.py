@@ -11,7 +11,7 @@ from noisecloud.core.fingerprints import fingerprint
 from noisecloud.core.plan import Labelled, Layout, Region, Variable, dims_of, regions
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.location import LEDGER, Store, zarr_files
-from noisecloud.store.objects import Receipts, receipt_of
+from noisecloud.store.objects import MISSING, Objects, Receipts, receipt_of
 
 _TIME_UNITS = {
     "M": {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"},
@@ -26,7 +26,7 @@ def path_of(group: str, name: str, variable: Variable) -> str:
 
 def open_array(store: Store, group: str, path: str, receipts: Receipts | None = None) -> Any:
     """Return an array to read, which names a bad object, or one that lacks its receipt."""
-    from noisecloud.store.wrappers import CheckedArray
+    from noisecloud.store.zarr_view import CheckedArray
 
     return CheckedArray(store, group, path, receipts)
 
@@ -44,16 +44,27 @@ def index_of(variable: Variable, region: Region) -> tuple[slice, ...]:
     return tuple(region.get(dim, slice(None)) for dim in variable.dims)
 
 
-def write_region(
+def write_objects(store: Store, objects: Mapping[str, bytes | None]) -> Receipts:
+    """Write what `encoded` gave, and return the receipts. It is safe to repeat."""
+    store.write_many(objects)
+    return {key: None if one is None else receipt_of(one) for key, one in objects.items()}
+
+
+def encoded(
     store: Store, group: str, name: str, variable: Variable, region: Region, values: np.ndarray
-) -> Receipts:
-    """Write a job's values of one variable, and return the receipts. It is safe to repeat."""
+) -> dict[str, bytes | None]:
+    """Return the objects that hold a job's values of one variable; None for one to delete.
+
+    They are made in memory, so the old objects, which may be damaged, are never read.
+    """
     import zarr
+    from zarr.core.buffer.cpu import Buffer
 
-    from noisecloud.store.wrappers import Recording
-
-    path, target = path_of(group, name, variable), Recording(store.zarr())
-    array = zarr.open_array(target, path=path, mode="r+", zarr_format=3)
+    path = path_of(group, name, variable)
+    if not (node := store.read(f"{path}/zarr.json")):
+        raise Objects(store).error(group, f"{path}/zarr.json", MISSING)
+    memory: Any = {"zarr.json": Buffer.from_bytes(node)}
+    array = zarr.open_array(memory, mode="r+", zarr_format=3)
     # This skips Zarr's slow search for chunks that hold only the fill value.
     array = array.with_config({"write_empty_chunks": True})
     index, unit = index_of(variable, region), array.shards or array.chunks
@@ -65,20 +76,20 @@ def write_region(
                 f"{store.name}: {path} is not cut as its ledger says. Compute it again with "
                 f"`noisecloud run --overwrite {group}`."
             )
+    empty = []
     if not variable.sparse:
         array[index] = values
-        return target.receipts
     sizes, lengths = (dict(zip(variable.dims, one, strict=True)) for one in (values.shape, unit))
-    for inside in regions(sizes, lengths):
+    for inside in regions(sizes, lengths) if variable.sparse else ():
         part = values[tuple(inside.values())]
         at = [span[run] for span, run in zip(spans, inside.values(), strict=True)]
         if np.isnan(part.flat[0]) and np.isnan(part).all():
             chunk = tuple(span.start // length for span, length in zip(at, unit, strict=True))
-            store.delete(key := f"{path}/{array.metadata.encode_chunk_key(chunk)}")
-            target.receipts[key] = None
+            empty.append(f"{path}/{array.metadata.encode_chunk_key(chunk)}")
         else:
             array[tuple(slice(span.start, span.stop) for span in at)] = part
-    return target.receipts
+    del memory["zarr.json"]
+    return dict.fromkeys(empty) | {f"{path}/{key}": one.to_bytes() for key, one in memory.items()}
 
 
 def fingerprints(layout: Layout) -> dict[str, str]:
@@ -104,7 +115,7 @@ def apply(layout: Layout, wanted: Mapping[str, str], ledger: Ledger) -> None:
     changed = [name for name in wanted if stored.get(name) != wanted[name]]
     lost = {name for name in changed if stored.get(name) == "lost"}
     ledger.note(arrays=stored | dict.fromkeys(set(changed) - lost, "changing"))
-    receipts = dict(ledger.head.get("objects", {}))
+    labels: dict[str, bytes] = {}
     ledger.store.make_parents(group)
     for name in changed:
         path = f"{group}/{name}".rstrip("/")
@@ -119,10 +130,10 @@ def apply(layout: Layout, wanted: Mapping[str, str], ledger: Ledger) -> None:
             path = path_of(group, name, layout.variables[name])
             node = None if name in lost else store.read(f"{path}/zarr.json")
             files = _large_array(layout, name, node, checksums=not ledger.head.get("unchecked"))
-        for key, content in files.items():
-            store.write(f"{path}/{key}", content)
-            store.changed([f"{path}/{key}"])
-            receipts[f"{path}/{key}"] = receipt_of(content)
+        labels |= {f"{path}/{key}": content for key, content in files.items()}
+    store.write_many(labels, label=True)
+    store.changed(labels)
+    receipts = ledger.head.get("objects", {}) | {key: receipt_of(labels[key]) for key in labels}
     ledger.note(arrays={**stored, **wanted}, objects=receipts)
 
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from noisecloud.archive.access import Access
+from noisecloud.archive.access import S3, Access, for_many_requests
 from noisecloud.archive.failures import Failure, failure_of, reply_of
 from noisecloud.core.errors import InputError, NoisecloudError
 
@@ -13,12 +13,12 @@ _RETRIES = {"mode": "standard", "total_max_attempts": 8}
 _CLIENTS = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "google", "azure")
 
 
-def with_retries(url: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def tuned(url: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return fsspec's options with more patience for S3, unless the user has set their own."""
-    if not url.startswith(("s3://", "s3a://")) or "AWS_MAX_ATTEMPTS" in os.environ:
-        return dict(options)
-    config = {"retries": dict(_RETRIES), **options.get("config_kwargs", {})}
-    return {**options, "config_kwargs": config}
+    if url.startswith(S3) and "AWS_MAX_ATTEMPTS" not in os.environ:
+        config = {"retries": dict(_RETRIES), **options.get("config_kwargs", {})}
+        options = {**options, "config_kwargs": config}
+    return for_many_requests(url, options)
 
 
 def code_of(error: BaseException) -> str:

@@ -5,7 +5,7 @@ draft replaces the group whole. Once the ledger has committed a draft, readers l
 too, until its files have been moved into place.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any
 
 from noisecloud.store.location import LEDGER, Store
@@ -34,31 +34,27 @@ class Draft(Store):
         # Asked after a miss, since the file may have been moved down in the meantime.
         return not self.replaces or self.below.read(f"{self.folder}/{REPLACES}") is None
 
-    def read(self, key: str) -> bytes | None:
-        content = self.below.read(f"{self.folder}/{key}")
-        return self.below.read(key) if content is None and self._sees_below() else content
+    def read(self, key: str, part: slice | None = None, *, label: bool = False) -> bytes | None:
+        content = self.below.read(f"{self.folder}/{key}", part, label=label)
+        if content is None and self._sees_below():
+            return self.below.read(key, part, label=label)
+        return content
 
     def names(self, key: str) -> list[str]:
         own = self.below.names(f"{self.folder}/{key}")
         return sorted({*own, *self.below.names(key)}) if self._sees_below() else own
 
-    def write(self, key: str, content: bytes, *, sync: bool = False) -> None:
-        self.below.write(f"{self.folder}/{key}", content, sync=sync)
+    def write(self, key: str, content: bytes, *, sync: bool = False, label: bool = False) -> None:
+        self.below.write(f"{self.folder}/{key}", content, sync=sync, label=label)
 
-    def changed(self, keys: Iterable[str]) -> None:
-        self.below.changed(f"{self.folder}/{key}" for key in keys)
+    def changed(self, keys: Collection[str]) -> None:
+        self.below.changed([f"{self.folder}/{key}" for key in keys])
 
     def sync(self) -> None:
         self.below.sync()
 
     def delete(self, key: str) -> None:
         self.below.delete(f"{self.folder}/{key}")
-
-    def zarr(self, *, read_only: bool = False) -> Any:
-        from noisecloud.store.overlay import Overlay
-
-        marker = f"{self.folder}/{REPLACES}" if self.replaces else None
-        return Overlay(self.below.zarr(read_only=read_only), self.folder, marker)
 
 
 def folder_of(group: str) -> str:

@@ -22,7 +22,7 @@ from noisecloud.store.objects import (
     is_cut_short,
     receipt_of,
 )
-from noisecloud.store.wrappers import BadObjectError, Checked, named
+from noisecloud.store.zarr_view import BadObjectError, ZarrView, named
 
 
 class Guard:
@@ -93,7 +93,7 @@ class Guard:
 
     def _open(self, view: Store, dropped: set[str]) -> xr.Dataset:
         return xr.open_dataset(
-            Checked(view.zarr(read_only=True), self.fault),  # type: ignore[arg-type]
+            ZarrView(view, self.fault),  # type: ignore[arg-type]
             engine="zarr",
             group=self.group,
             consolidated=False,
@@ -122,7 +122,8 @@ class Guard:
         """Return a part of a variable."""
         failure = None
         try:
-            values = variable[index].values
+            with self.store.waiting():
+                values = variable[index].values
         except Exception as error:
             failure = error
         if self.watch:

@@ -80,7 +80,7 @@ def _has_twin(objects: Objects, group: str, name: str, key: str) -> bool:
     if not (node := objects.node(f"{group}/{twin}") if twin else None):
         return False
     region = objects.region(key)
-    array = zarr.open_array(objects.store.zarr(read_only=True), path=f"{group}/{twin}")
+    array = zarr.open_array(objects.store.zarr(), path=f"{group}/{twin}")
     index = (region.get(dim, slice(0, 1)) for dim in node["dimension_names"])
     try:
         return bool(np.nan_to_num(array[tuple(index)]).any())

@@ -41,6 +41,8 @@ UNKEPT = "archive"
 _SUFFIX = ".json.gz"
 # Older stores hold their files on the pages 0 to 63, by a hash of the path.
 _FIRST_FILE_PAGE, _FILE_PAGE_NS = 64, 8 * DAY
+#: Finished jobs are entered this often in a bucket, and every second on a disk.
+FLUSH_SECONDS = 5.0
 #: The folders in a group's record.
 PARTS = ("blocks", "files", "steps", "arrays")
 
@@ -100,10 +102,10 @@ class Ledger:
         store, texts = self.draft or self.store, {name: _encode(values[name]) for name in values}
         if changed := [name for name, text in texts.items() if self._seen.get(name) != hash(text)]:
             store.sync()
+            packed = {name: gzip.compress(texts[name], 1, mtime=0) for name in changed}
+            store.write_many({self._key(name): packed[name] for name in changed}, sync=True)
             for name in changed:
-                content = gzip.compress(texts[name], 1, mtime=0)
-                store.write(self._key(name), content, sync=True)
-                self._seen[name], self._sizes[name] = hash(texts[name]), len(content)
+                self._seen[name], self._sizes[name] = hash(texts[name]), len(packed[name])
             store.sync()
 
     def _numbers(self, folder: str) -> list[int]:
@@ -347,9 +349,10 @@ class Ledger:
 
     def erase(self) -> None:
         """Delete the group and its record. The state lets the next run finish after a kill."""
-        self._write({"head": {"state": "erasing"}})
-        self._delete_contents()
-        self.store.delete(self.head_key)
+        if self.store.names(self.group) or self.store.names(self._folder):
+            self._write({"head": {"state": "erasing"}})
+            self._delete_contents()
+            self.store.delete(self.head_key)
         self._seen.clear()
         self._sizes.clear()
 
@@ -370,6 +373,6 @@ class Ledger:
 
 def groups(store: Store) -> list[str]:
     """Return the groups that have a record."""
-    heads = (key for key in store.sizes(LEDGER) if key.endswith(f"/head{_SUFFIX}"))
+    heads = (key for key in store.records() if key.endswith(f"/head{_SUFFIX}"))
     found = (key.removeprefix(f"{LEDGER}/").rpartition("/")[0] for key in heads)
     return sorted(group for group in found if "." not in group and group.count("/") < 2)

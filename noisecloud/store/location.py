@@ -6,16 +6,18 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from noisecloud.archive.access import Access, without_credentials
 from noisecloud.core.errors import InputError
 from noisecloud.core.files import write_whole
+from noisecloud.core.waiting import side_by_side, waiting
 from noisecloud.store import disk
-from noisecloud.store.bucket import code_of, explained, with_retries
+from noisecloud.store.bucket import code_of, explained, tuned
+from noisecloud.store.known import Known
 
 FORMAT = 1
 FORMAT_KEY = "noisecloud_format"
@@ -56,9 +58,22 @@ class Store:
         #: The address for messages: it holds no credentials.
         self.name = without_credentials(url)
         self.access = Access(dict(options or {}), url)
+        self._known: Known | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Store, (self.access.url, self.access.options)
+        return Store, (self.access.url, self.access.options), self._known and self._known.token
+
+    def __setstate__(self, token: str) -> None:
+        self._known = Known.on_worker(token)
+
+    @contextlib.contextmanager
+    def remembering(self) -> Iterator[None]:
+        """Ask for each listing, description and head only once, as the holder of the lock may."""
+        self._known = Known()
+        try:
+            yield
+        finally:
+            self._known = None
 
     def __repr__(self) -> str:
         return f"Store({self.name!r})"
@@ -77,7 +92,7 @@ class Store:
     @property
     def _options(self) -> dict[str, Any]:
         # A cached listing would hide what other processes write.
-        return {"use_listings_cache": False, **with_retries(self.name, self.access.options)}
+        return {"use_listings_cache": False, **tuned(self.name, self.access.options)}
 
     @property
     def _fs(self) -> Any:
@@ -86,16 +101,18 @@ class Store:
     def _path(self, key: str) -> str:
         return f"{self._place[1]}/{key}".rstrip("/")
 
-    def zarr(self, *, read_only: bool = False) -> Any:
-        """Return the store as Zarr takes it."""
-        from zarr.storage import FsspecStore, LocalStore
+    def zarr(self) -> Any:
+        """Return the store for Zarr to read."""
+        from noisecloud.store.zarr_view import ZarrView
 
-        from noisecloud.store.azure import AzureStore
+        return ZarrView(self)
 
-        if self.local:
-            return LocalStore(self.name, read_only=read_only)
-        kind = AzureStore if self.name.startswith(("az://", "abfs://", "abfss://")) else FsspecStore
-        return kind.from_url(self.access.url, self._options, read_only=read_only)
+    def waiting(self) -> contextlib.AbstractContextManager[None]:
+        """Let another task compute while this one waits for the store, if that is a bucket."""
+        return contextlib.nullcontext() if self.local else waiting()
+
+    def _each(self, request: Callable[[str], Any], keys: Iterable[str]) -> list[Any]:
+        return list(map(request, keys)) if self.local else side_by_side(request, keys)
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
@@ -107,36 +124,59 @@ class Store:
                 raise
             raise found from None
 
-    def read(self, key: str) -> bytes | None:
-        """Return a file's content, or None where there is no such file."""
+    def read(self, key: str, part: slice | None = None, *, label: bool = False) -> bytes | None:
+        """Return a file's content or a `part` of it, or None where there is no such file.
+
+        label: no job writes the file, so it may be remembered.
+        """
+        known = None if part else self._known
+        if known and (key in known.contents or known.lacks(key)):
+            return known.contents.get(key)
+        path, (start, end) = self._path(key), (part.start, part.stop) if part else (None, None)
         try:
-            with self.explaining():
-                return self._fs.cat_file(self._path(key))
+            with self.waiting(), self.explaining():
+                # Azure cannot count from an object's end, where older shards have their index.
+                if start and start < 0 and not self.name.startswith("s3"):
+                    start = max(self._fs.size(path) + start, 0)
+                content = self._fs.cat_file(path, start=start, end=end)
         except (FileNotFoundError, NotADirectoryError):
-            return None
+            content = None
+        if known:
+            known.saw(key, content, label=label)
+        return content
 
-    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
+    def read_many(self, keys: Sequence[str], *, label: bool = False) -> list[bytes | None]:
         """Read several files, from a bucket side by side."""
-        if self.local:
-            return [self.read(key) for key in keys]
-        from concurrent.futures import ThreadPoolExecutor
+        return self._each(partial(self.read, label=label), keys)
 
-        with ThreadPoolExecutor(16) as pool:
-            return list(pool.map(self.read, keys))
-
-    def write(self, key: str, content: bytes, *, sync: bool = False) -> None:
+    def write(self, key: str, content: bytes, *, sync: bool = False, label: bool = False) -> None:
         """Replace a file at once: a reader sees the old content or the new, never a part.
 
         sync: that holds after a power cut too. Which of the two it is, only `sync` settles.
         """
+        if self._known:
+            self._known.changed([key])
         if self.local:
             self._put(key, content, replace=True, sync=sync)
-            return
-        with self.explaining():
-            self._fs.pipe_file(self._path(key), content)
+        else:
+            with waiting(), self.explaining():
+                self._fs.pipe_file(self._path(key), content)
+        if self._known:
+            self._known.saw(key, content, label=label)
+
+    def write_many(self, files: Mapping[str, bytes | None], **options: bool) -> None:
+        """Write several files in no certain order, and delete those whose content is None."""
+
+        def write(key: str) -> None:
+            content = files[key]
+            self.delete(key) if content is None else self.write(key, content, **options)
+
+        self._each(write, files)
 
     def create(self, key: str, content: bytes) -> bool:
         """Write a file only if there is none; return whether this call made it."""
+        if self._known:
+            self._known.changed([key])
         with self.explaining():
             try:
                 if self.local:
@@ -162,8 +202,10 @@ class Store:
     def _syncer(self) -> disk.Syncer:
         return disk.Syncer(self.name)
 
-    def changed(self, keys: Iterable[str]) -> None:
+    def changed(self, keys: Collection[str]) -> None:
         """Have the next `sync` cover files that any process has written or deleted."""
+        if self._known:
+            self._known.noticed(keys)
         if self.local:
             self._syncer.add_files(map(self._path, keys))
 
@@ -174,6 +216,8 @@ class Store:
 
     def sizes(self, key: str) -> dict[str, int]:
         """Return the size of every file below a folder, by its key, from one listing."""
+        if self._known and key in self._known.sizes:
+            return self._known.sizes[key]
         root = len(self._path("")) + 1
         if self.local:
             found = disk.walk(self._path(key))
@@ -181,10 +225,23 @@ class Store:
             with self.explaining():
                 files = self._fs.find(self._path(key) + "/", detail=True)
             found = ((path, about["size"]) for path, about in files.items())
-        return {path[root:]: size for path, size in found if not path.endswith((".partial", "/"))}
+        sizes = {path[root:]: size for path, size in found if not path.endswith((".partial", "/"))}
+        if self._known:
+            self._known.listed(key, sizes)
+        return sizes
+
+    def _remembered(self, folder: str) -> list[str] | None:
+        return self._known.keys(folder) if self._known else None
+
+    def records(self) -> list[str]:
+        """Return the keys of the ledger's files."""
+        known = self._remembered(LEDGER)
+        return list(self.sizes(LEDGER)) if known is None else known
 
     def names(self, key: str) -> list[str]:
         """Return the names in a folder, without drafts that a killed process left."""
+        if (known := self._remembered(key)) is not None:
+            return sorted({one.removeprefix(key).lstrip("/").partition("/")[0] for one in known})
         try:
             with self.explaining():
                 paths = self._fs.ls(self._path(key), detail=False)
@@ -195,8 +252,12 @@ class Store:
 
     def delete(self, key: str) -> None:
         """Delete a file if it is there."""
+        if self._known and self._known.lacks(key):
+            return
         with contextlib.suppress(FileNotFoundError), self.explaining():
             self._fs.rm_file(self._path(key))
+        if self._known:
+            self._known.changed([key], gone=True)
 
     def delete_folder(self, key: str) -> None:
         """Delete a folder with all that is in it."""
@@ -206,23 +267,31 @@ class Store:
             if self.local:
                 self._syncer.named.clear()
                 shutil.rmtree(self._path(key))
-            elif paths := self._fs.find(self._path(key) + "/"):
+            elif self._remembered(key) != [] and (paths := self._fs.find(self._path(key) + "/")):
                 self._fs.rm(paths)
+        if self._known:
+            self._known.deleted(key)
 
     def move_up(self, folder: str, but: str) -> None:
         """Give each file in `folder` the key that it has there, except `but`; delete the folder.
 
         A file is in one place or both at any moment, so this is safe to repeat.
         """
-        start = self._path(folder) + "/"
+        moved = {key: key.removeprefix(f"{folder}/") for key in self.sizes(folder)}
+        moved.pop(f"{folder}/{but}", None)
+        if self._known:
+            self._known.changed(moved.values())
         with self.explaining():
             if self.local:
-                for changed in disk.move_into(Path(start), Path(self.name), Path(start, but)):
+                start = Path(self._path(folder))
+                for changed in disk.move_into(start, Path(self.name), start / but):
                     self._syncer.add_folder(changed)
                 self.sync()
-            elif paths := [path for path in self._fs.find(start) if path != start + but]:
-                targets = [self._path(path.removeprefix(start)) for path in paths]
-                self._fs.copy(paths, targets, on_error="raise")
+            elif moved:
+                old, new = (list(map(self._path, keys)) for keys in (moved, moved.values()))
+                self._fs.copy(old, new, on_error="raise")
+        if self._known:
+            self._known.moved(moved)
         self.delete_folder(folder)
 
     def exists(self) -> bool:

@@ -61,10 +61,10 @@ def _hidden(pid: int) -> bool:
     return True
 
 
-def _locks(store: Store) -> dict[int, dict[str, Any] | None]:
+def _locks(store: Store, but: int | None = None) -> dict[int, dict[str, Any] | None]:
     """Return each lock's owner, or None for a dead one."""
     owners: dict[int, dict[str, Any] | None] = {}
-    for name in filter(str.isdigit, store.names(_FOLDER)):
+    for name in filter(str.isdigit, set(store.names(_FOLDER)) - {str(but)}):
         try:
             owner = json.loads(store.read(f"{_FOLDER}/{name}") or b"")
             owners[int(name)] = owner if _alive(owner) else None
@@ -126,9 +126,9 @@ class Lock:
         if not any(before.values()):
             # A write that is repeated after a lost reply finds its own file, hence `_mine`.
             made = self.store.create(self._key, self._content()) or self._mine()
-            others = _locks(self.store)
-            if made and not any(owner for n, owner in others.items() if n != number):
-                for dead in others.keys() - {number}:
+            others = _locks(self.store, but=number)
+            if made and not any(others.values()):
+                for dead in others:
                     self.store.delete(f"{_FOLDER}/{dead}")
                 self._thread.start()
                 return self

@@ -36,7 +36,7 @@ def check_labels(ledger: Ledger) -> None:
     )
     skipped = (f"{ledger.group}/zarr.json", *(one for one in lost if not one.endswith("//")))
     keys = [key for key in head.get("objects", ()) if not key.startswith(skipped)]
-    for key, content in zip(keys, ledger.store.read_many(keys), strict=True):
+    for key, content in zip(keys, ledger.store.read_many(keys, label=True), strict=True):
         if receipt_of(content or b"") != head["objects"][key]:
             raise Objects(ledger.store).error(ledger.group, key, DIFFERENT)
 

@@ -152,7 +152,7 @@ class Objects:
             dim = "block" if "block" in region else "time"
             if group not in self._times:
                 self._times[group] = None
-                axis = zarr.open_array(self.store.zarr(read_only=True), path=f"{group}/{dim}")
+                axis = zarr.open_array(self.store.zarr(), path=f"{group}/{dim}")
                 self._times[group] = np.asarray(axis[:])
             times = self._times[group][region[dim]]  # type: ignore[index]
             days = [iso(int(one))[:10] for one in (times.min(), times.max())]

@@ -13,6 +13,7 @@ from dask.base import tokenize
 
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.store.guard import Guard
+from noisecloud.store.known import MOST_KEPT
 from noisecloud.store.ledger import UNKEPT, Ledger, groups
 from noisecloud.store.location import Store, checked_group
 from noisecloud.store.objects import MISSING, DamageError, Objects
@@ -127,6 +128,10 @@ def open_arrays(ledger: Ledger, *, watch: bool) -> xr.Dataset:
     watch: refuse to read on once a run has replaced the group.
     """
     view, dropped = ledger.view, set[str]()
+    if not (watch or view.local):
+        # xarray would ask for the coordinates one after the other.
+        small = [key for key, one in ledger.head.get("objects", {}).items() if one[0] < MOST_KEPT]
+        view.read_many(small, label=True)
     if view is not ledger.store:
         dropped = set(view.names(ledger.group)) - set(ledger.head["arrays"])
     return Guard(view, ledger.store, ledger.group, ledger.head, watch).open(dropped)

@@ -3,7 +3,6 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,8 +10,9 @@ import numpy as np
 
 from noisecloud.compute.graph import Graph
 from noisecloud.core.fingerprints import fingerprint
-from noisecloud.core.plan import STORING, BlockJob, Call, Job, Outcome, Plan, Read, Times
-from noisecloud.store.arrays import index_of, open_array, write_region
+from noisecloud.core.plan import STORING, BlockJob, Call, Cost, Job, Outcome, Plan, Read, Times
+from noisecloud.core.times import DAY
+from noisecloud.store.arrays import encoded, index_of, open_array, write_objects
 from noisecloud.store.ledger import Ledger
 from noisecloud.store.location import LEDGER, Store
 from noisecloud.store.steps import Destination, TracingGraph, fill
@@ -22,6 +22,8 @@ Timeline = Sequence[Sequence[Any]]
 ALWAYS = (-(2**63), 2**63 - 1)
 #: More stale jobs than this are not held, but planned again as they are run.
 _MOST_HELD = 20_000
+#: About how much one request gets of a stored array.
+_CHUNK_BYTES = 3 << 20
 
 
 class Stale(NamedTuple):
@@ -34,27 +36,6 @@ class Stale(NamedTuple):
     merges: bool = False
 
 
-@dataclass
-class Cost:
-    """The tasks that write, about how many bytes they move, and their CPU seconds."""
-
-    tasks: int = 0
-    read: int = 0
-    written: int = 0
-    seconds: float = 0.0
-
-    def count(self, read: int, written: int, seconds: float) -> None:
-        """Add one task."""
-        self.tasks += 1
-        self.read += read
-        self.written += written
-        self.seconds += seconds
-
-    def __add__(self, other: "Cost") -> "Cost":
-        read, written = self.read + other.read, self.written + other.written
-        return Cost(self.tasks + other.tasks, read, written, self.seconds + other.seconds)
-
-
 class Round:
     """One plan's jobs, compared with a ledger. Nothing is changed or computed.
 
@@ -65,6 +46,8 @@ class Round:
     def __init__(self, plan: Plan, ledger: Ledger) -> None:
         self.plan, self.ledger = plan, ledger
         self.stale, self.cost = 0, Cost()
+        #: Whether any of them keeps a part of what is stored.
+        self.merges = False
         self.redone: list[tuple[int, str]] = []
         self.fingerprints: dict[int, dict[str, Any]] = {}
         self._held: list[Stale] = []
@@ -79,6 +62,7 @@ class Round:
                 )
             if is_stale:
                 self.stale += 1
+                self.merges |= one.merges
                 self._count(one.job)
                 if one.page in ledger.pages and ledger.entry(one.page, one.name):
                     self.redone.append((one.page, one.name))
@@ -90,6 +74,11 @@ class Round:
         if self.stale <= _MOST_HELD:
             return iter(self._held)
         return (one for one, is_stale in self._judged() if is_stale)
+
+    def is_due(self, name: str, page: int) -> bool:
+        """Return whether the plan has a job there that the ledger does not hold as done yet."""
+        wanted = self.fingerprints.get(page, {}).get(name)
+        return wanted is not None and (self.ledger.entry(page, name) or [None])[0] != wanted
 
     def strike_out(self) -> None:
         """Strike the stale jobs from the ledger, before their values are written over."""
@@ -158,8 +147,8 @@ class BlockRound(Round):
 
     def _count(self, job: BlockJob) -> None:
         if callable(job.build):
-            read, written, seconds = job.cost()
-            self.cost.count(read, written, seconds + written * STORING)
+            cost = job.cost()
+            self.cost += cost._replace(seconds=cost.seconds + cost.written * STORING, tasks=1)
 
     def call(self, stale: Stale) -> Call | Outcome:
         job: BlockJob = stale.job
@@ -187,7 +176,9 @@ def write_block(
         outcome = merge(outcome, stored)
     receipts: dict[str, Any] = {}
     for name, values in outcome.values.items():
-        receipts |= write_region(store, group, name, variables[name], region, values)
+        receipts |= write_objects(
+            store, encoded(store, group, name, variables[name], region, values)
+        )
     return outcome._replace(values={}, receipts=receipts)
 
 
@@ -223,9 +214,10 @@ class ResultRound(Round):
     def _count(self, job: Job) -> None:
         # Jobs that follow each other share a reference, which is read once.
         counted = set(map(id, self._counted))
-        read = sum(one.nbytes for one in self._reads if id(one) not in counted)
+        self.cost += reading([one for one in self._reads if id(one) not in counted], job.seconds)
         written, self._counted = self.plan.layout.nbytes(job), self._reads
-        self.cost.count(read, written, job.seconds + (read + written) * STORING)
+        puts = self.plan.layout.objects(job.region, job.variables)
+        self.cost += Cost(written=written, seconds=written * STORING, puts=puts)
 
     def graph(self, token: str) -> Graph:
         return TracingGraph(token, self.earlier, self.known)
@@ -251,6 +243,15 @@ class ResultRound(Round):
             f"{LEDGER}/{ledger.group}/steps/{stale.page}-{stale.name}",
         )
         return Call(fill, to, job.task.function, layout.steps(job.region), *job.task.args)
+
+
+def reading(reads: Sequence[Read], seconds: float) -> Cost:
+    """Return the cost of a task that makes `reads`, and computes for `seconds`."""
+    size = sum(one.nbytes for one in reads)
+    # A cube has a shard a day. Its index is a request too, and so are its `windows`.
+    days = (np.unique(one.time // DAY).size for one in reads if "lag" in one.input.sizes)
+    gets = len(reads) + 3 * sum(days) + size // _CHUNK_BYTES
+    return Cost(size, 0, seconds + size * STORING, gets, tasks=1)
 
 
 def reads_of(call: Call, without: Call | None = None) -> list[Read]:

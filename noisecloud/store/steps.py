@@ -19,7 +19,7 @@ from noisecloud.compute.graph import Graph
 from noisecloud.core.fingerprints import fingerprint
 from noisecloud.core.flag_counts import COUNTED, count_flags, names_bits
 from noisecloud.core.plan import Call, Layout, Outcome, Read, Region, Times, Variable
-from noisecloud.store.arrays import index_of, open_array, path_of, write_region
+from noisecloud.store.arrays import encoded, index_of, open_array, path_of, write_objects
 from noisecloud.store.location import Store
 from noisecloud.store.objects import DamageError, Receipts, receipt_of
 
@@ -131,18 +131,15 @@ def fill(to: Destination, function: Callable[..., Any], steps: Times, *args: Any
         stored = {name: _stored(to, name) for name in to.variables} if same.any() else {}
     same &= bool(stored)
     values = {} if stored and same.all() else function(steps[~same], *inputs.value)
-    receipts: Receipts = {}
+    objects: dict[str, bytes | None] = {} if new is None else {to.sums_key: new.tobytes()}
     flags = {}
     for name, variable in to.variables.items():
         axis = variable.dims.index("time") if stored else 0
         found = _with_kept(stored[name], axis, same, values.get(name)) if stored else values[name]
-        receipts |= write_region(to.store, to.group, name, variable, to.region, found)
+        objects |= encoded(to.store, to.group, name, variable, to.region, found)
         if name in COUNTED and not variable.hidden and names_bits(variable.attrs):
             flags[name] = count_flags(np.asarray(found, int), variable.attrs)
-    if new is not None:
-        to.store.write(to.sums_key, new.tobytes())
-        receipts[to.sums_key] = receipt_of(new.tobytes())
-    return Outcome({}, flags=flags, receipts=receipts)
+    return Outcome({}, flags=flags, receipts=write_objects(to.store, objects))
 
 
 def _step_fingerprints(steps: Times, inputs: Traced) -> NDArray[np.uint64]:

@@ -11,17 +11,17 @@ from dask.task_spec import Task
 from noisecloud.cluster.runner import Runner
 from noisecloud.core.fingerprints import fingerprint
 from noisecloud.core.flag_counts import summed
-from noisecloud.core.plan import STORING, Call, Labelled, Layout, Plan, dims_of
+from noisecloud.core.plan import Call, Cost, Labelled, Layout, Plan, dims_of
 from noisecloud.store import arrays, frozen, losses
-from noisecloud.store.ledger import Ledger
+from noisecloud.store.ledger import FLUSH_SECONDS, Ledger
 from noisecloud.store.rounds import (
     ALWAYS,
     BlockRound,
-    Cost,
     InputTimes,
     ResultRound,
     Round,
     Timeline,
+    reading,
     reads_of,
 )
 from noisecloud.store.steps import TracingGraph, summary_of, traced_call, value_of
@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 
 #: What in a head, beside its blocks, decides what `open_dataset` shows.
 _SHOWN = ("arrays", "extent", "hidden", "emptied")
+_HEAD_WRITES = 5
 
 
 class BlockUpdate:
@@ -53,6 +54,11 @@ class BlockUpdate:
         self._files = files
         self.source: Ledger | None = None
         frozen.check_attributes(plan.layout.attrs, ledger)
+
+    def estimate(self) -> Cost:
+        """Return about what the update will cost."""
+        cost = self.round.cost
+        return cost + _upkeep(self.plan.layout, self.ledger, cost) if cost.tasks else cost
 
     def rounds(self, runner: Runner) -> Iterator[Round]:
         """Prepare the group, yield the jobs for the writer to run, and finish."""
@@ -143,11 +149,10 @@ class ResultUpdate:
             content = ""
             if plan.setup:
                 content = self._stored_content(number, plan.setup, inputs)[1] or "unknown"
-                read = sum(one.nbytes for one in reads_of(plan.setup))
-                cost += Cost(1, read, 0, plan.setup_seconds + read * STORING)
+                cost += reading(reads_of(plan.setup), plan.setup_seconds)
             one = self._round(number, inputs, content)
             cost, inputs, timeline = cost + one.cost, inputs + one.timeline, timeline + one.timeline
-        return cost, timeline
+        return cost + _upkeep(self._layout, self.ledger, cost), timeline
 
     def rounds(self, runner: Runner) -> Iterator[Round]:
         """Prepare a draft, yield each plan's jobs for the writer to run, and commit."""
@@ -210,6 +215,18 @@ class ResultUpdate:
         for plan in self.plan.chain:
             if plan.review:
                 plan.review(open_arrays(self.ledger, watch=False))
+
+
+def _upkeep(layout: Layout, ledger: Ledger, jobs: Cost) -> Cost:
+    """Return about the requests for a group's labels and ledger, beside those of its `jobs`."""
+    stored, wanted = ledger.head.get("arrays", {}), arrays.fingerprints(layout)
+    changed = [name for name in wanted if stored.get(name) != wanted[name]]
+    labels = 2 * len(changed) - len(layout.variables.keys() & changed)
+    pages = min(jobs.tasks, 1 + int(jobs.seconds / FLUSH_SECONDS))
+    # What goes through a draft is looked up and copied again.
+    copied = (labels + jobs.puts * ("axes" not in ledger.head)) * bool(stored)
+    gets = len(ledger.pages) + len(ledger.head.get("objects", ())) + pages + copied
+    return Cost(gets=gets, puts=labels + pages + copied + _HEAD_WRITES)
 
 
 def timeless(coords: Mapping[str, Labelled]) -> dict[str, Any]:

@@ -5,7 +5,8 @@ import heapq
 import itertools
 import time
 import uuid
-from collections.abc import Hashable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,8 @@ from noisecloud.cluster.remote import Batch
 from noisecloud.cluster.runner import Runner
 from noisecloud.compute.graph import Graph, Upstream
 from noisecloud.core.plan import Call, Outcome
-from noisecloud.store.ledger import Ledger, groups
-from noisecloud.store.location import Store
+from noisecloud.store.ledger import FLUSH_SECONDS, Ledger, groups
+from noisecloud.store.location import LEDGER, Store
 from noisecloud.store.lock import Lock
 from noisecloud.store.rounds import Round, Stale
 from noisecloud.store.updates import BlockUpdate, ResultUpdate
@@ -23,7 +24,8 @@ from noisecloud.store.updates import BlockUpdate, ResultUpdate
 _TASKS_A_WORKER, _MOST_TASKS = 4000, 50_000
 #: The share of the workers' memory that the inputs which jobs have in common may take.
 _SHARED = 0.65
-_FLUSH_SECONDS = 1.0
+#: The most tasks of a worker that wait for a bucket, and the share of its memory that they take.
+_MOST_AHEAD, _WAITING = 3, 0.25
 
 
 @dataclass
@@ -37,11 +39,17 @@ class Writer:
     def use(self, runner: Runner) -> None:
         """Compute with `runner`, whose workers must see this very store."""
         self.runner = runner
+        runner.far |= not self.store.local
         runner.require(f"the store {self.store.name}", self.lock.probe)
 
     def update(self, plans: Sequence[BlockUpdate | ResultUpdate]) -> None:
         """Bring the groups of `plans` up to date together, so that they share what they read."""
-        what = ", ".join(one.ledger.group for one in plans)
+        # The waveforms have a progress of their own, beside that of all that reads them.
+        sources = [one.source for one in plans if isinstance(one, BlockUpdate)]
+        together = ", ".join(one.ledger.group for one in plans if one.ledger not in sources)
+        what = {
+            one.ledger: one.ledger.group if one.ledger in sources else together for one in plans
+        }
         for rounds in itertools.zip_longest(*(one.rounds(self.runner) for one in plans)):
             _Run(self, what, [one for one in rounds if one is not None]).finish()
 
@@ -49,11 +57,16 @@ class Writer:
 class _Run:
     """The stale jobs of some rounds, on their way through the workers."""
 
-    def __init__(self, writer: Writer, what: str, rounds: Sequence[Round]) -> None:
+    def __init__(self, writer: Writer, what: Mapping[Ledger, str], rounds: Sequence[Round]) -> None:
         self.runner, self.lock, self.what, self.rounds = writer.runner, writer.lock, what, rounds
+        self.interval = 1 if writer.store.local else FLUSH_SECONDS
+        holds = max(one.plan.holds or sum(one.plan.needs.values()) for one in rounds)
+        fitting = int(_WAITING * self.runner.memory // max(holds, 1))
+        self.ahead = min(_MOST_AHEAD, fitting) if self.runner.far else 0
+        self.room = _SHARED * self.runner.memory - self.ahead * holds
         self.running: dict[Hashable, tuple[Ledger, Stale]] = {}
         self.unsaved: dict[Ledger, set[int]] = {}
-        self.done, self.flushed = 0, time.monotonic()
+        self.done, self.flushed = Counter[str](), time.monotonic()
 
     def finish(self) -> None:
         for one in self.rounds:
@@ -62,9 +75,10 @@ class _Run:
             batches = self._batches()
             # Jobs with nothing to compute are entered on the way, and start no cluster.
             if first := next(batches, None):
-                self._report()
+                self._report(self.what[next(one for one in self.rounds if one.stale).ledger])
                 seconds = sum(one.cost.seconds for one in self.rounds)
-                self.runner.run(itertools.chain([first], batches), self._arrived, seconds=seconds)
+                batches = itertools.chain([first], batches)
+                self.runner.run(batches, self._arrived, seconds=seconds, ahead=self.ahead)
         except BaseException:
             # What was finished is worth keeping, but the first error is the one to show.
             with contextlib.suppress(Exception):
@@ -72,8 +86,9 @@ class _Run:
             raise
         self._flush()
 
-    def _report(self) -> None:
-        self.runner.progress(self.what, self.done, sum(one.stale for one in self.rounds))
+    def _report(self, what: str) -> None:
+        total = sum(one.stale for one in self.rounds if self.what[one.ledger] == what)
+        self.runner.progress(what, self.done[what], total)
 
     def _flush(self) -> None:
         self.lock.check()
@@ -88,13 +103,14 @@ class _Run:
             ledger.pages[stale.page].setdefault("flags", {})[stale.name] = outcome.flags
         ledger.enter_receipts(stale.page, stale.name, dict(outcome.receipts))
         self.unsaved.setdefault(ledger, set()).add(stale.page)
-        self.done += 1
-        if time.monotonic() - self.flushed > _FLUSH_SECONDS:
+        self.done[self.what[ledger]] += 1
+        if time.monotonic() - self.flushed > self.interval:
             self._flush()
 
     def _arrived(self, key: Hashable, outcome: Outcome) -> None:
-        self._enter(*self.running.pop(key), outcome)
-        self._report()
+        ledger, stale = self.running.pop(key)
+        self._enter(ledger, stale, outcome)
+        self._report(self.what[ledger])
 
     def _batches(self) -> Iterator[Batch]:
         """Yield graphs that are bounded in tasks and in the memory that their jobs share."""
@@ -114,7 +130,7 @@ class _Run:
             # Jobs of one time share their inputs, so a batch ends between times where it can.
             slack = 1 if _time(stale) == last else 0.25
             most_tasks = slack * min(_MOST_TASKS, _TASKS_A_WORKER * workers)
-            most_bytes = slack * _SHARED * self.runner.memory * workers
+            most_bytes = slack * self.room * workers
             if graph and (size > most_bytes or len(graph.tasks) > most_tasks):
                 yield upstream.completed(graph, keys), keys
                 graph, keys, shared, workers = None, [], {}, self.runner.running
@@ -132,10 +148,15 @@ def _time(stale: Stale) -> Any:
 
 
 @contextlib.contextmanager
-def writing(store: Store) -> Iterator[Writer]:
-    """Create the store if need be, lock it, and finish any commit that was interrupted."""
-    store.initialize()
-    with store.explaining(), Lock(store) as lock:
+def writing(store: Store, *, audited: bool = False) -> Iterator[Writer]:
+    """Create the store if need be, lock it, and finish any commit that was interrupted.
+
+    audited: all of the store is going to be listed, so one listing can serve for everything.
+    """
+    with store.remembering():
+        store.initialize()
+    with store.explaining(), Lock(store) as lock, store.remembering():
+        store.sizes("" if audited else LEDGER)
         for group in groups(store):
             Ledger(store, group).recover()
         writer = Writer(store, Runner(), lock)

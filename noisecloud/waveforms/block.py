@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from noisecloud.archive.scan import Opener
 from noisecloud.core.omissions import Omission
 from noisecloud.core.times import iso
+from noisecloud.stations.inventory import ALWAYS
 from noisecloud.waveforms.deconvolve import to_velocity
 from noisecloud.waveforms.recipe import Part, Recipe, Term
 from noisecloud.waveforms.regrid import Regridded
@@ -16,12 +17,15 @@ from noisecloud.waveforms.regrid import Regridded
 Single = NDArray[np.float32]
 
 
-def read_block(recipe: Recipe, channels: Sequence[str]) -> tuple[dict[str, Single], list[Omission]]:
+def read_block(
+    recipe: Recipe, channels: Sequence[str], since: int = ALWAYS
+) -> tuple[dict[str, Single], list[Omission]]:
     """Return `grid.samples` values for each of `channels`, NaN in gaps, and what was left out.
 
     Only the files that those channels need are read. Safe to call from several threads.
+    since: records before this instant (ns) are not read.
     """
-    reader, grid = _ChannelReader(recipe, channels), recipe.rules.grid
+    reader, grid = _ChannelReader(recipe, channels, since), recipe.rules.grid
     made = {}
     for channel in dict.fromkeys(channels):
         parts, out = recipe.parts.get(channel, ()), None
@@ -47,7 +51,8 @@ def read_block(recipe: Recipe, channels: Sequence[str]) -> tuple[dict[str, Singl
 class _ChannelReader:
     """Reads recorded channels, holding one only while another output still needs it."""
 
-    def __init__(self, recipe: Recipe, channels: Sequence[str]) -> None:
+    def __init__(self, recipe: Recipe, channels: Sequence[str], since: int) -> None:
+        self._since = since
         self.omissions: list[Omission] = []
         self._recipe, self._opener = recipe, Opener(recipe.source)
         self._held: dict[tuple[str, int, int], Single] = {}
@@ -73,7 +78,7 @@ class _ChannelReader:
     def _read(self, term: Term, part: Part) -> Single:
         recipe, rules = self._recipe, self._recipe.rules
         origin = recipe.block * rules.grid.block_ns
-        period = max(recipe.period[0], part.start), min(recipe.period[1], part.end)
+        period = max(recipe.period[0], part.start, self._since), min(recipe.period[1], part.end)
         # In an order that paths have no say in, and a copy of a file only once.
         distinct = {
             (span.start, span.end, entry.digest or 0): (entry, span)

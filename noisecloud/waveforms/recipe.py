@@ -154,6 +154,20 @@ class Recipe:
                 sizes[place] = 0 if entry.gone else size / (closes - opens) * inside
         return round(sum(sizes.values()))
 
+    @functools.cached_property
+    def requests(self) -> int:
+        """About how many requests fetch those bytes, with those that describe new remote files."""
+        if self.source.local:
+            return 0
+        first, end = self.period[0] + self.rules.margin, self.period[1] - self.rules.margin
+        inside = {
+            entry.path: 1 if entry.digest is not None else 3
+            for files in self.files.values()
+            for entry, span in files
+            if span.start < end - self.rules.margin and span.end > first + self.rules.margin
+        }
+        return sum(inside.values())
+
     @property
     def keep(self) -> dict[str, list[tuple[int, int]]]:
         """The stretches (first sample, end sample) of each channel that cannot be made again."""

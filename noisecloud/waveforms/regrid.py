@@ -44,6 +44,19 @@ _REPORTS = {
 }
 
 
+def _context(rules: Rules, rates: Sequence[float]) -> float:
+    """Return the seconds beyond a piece that its samples depend on."""
+    return rules.flat_run + max(CONTEXT / rules.grid.rate, (REACH + 2) / min(rates))
+
+
+def piece_edges(rules: Rules, rates: Sequence[float]) -> list[int]:
+    """Return the samples of a block at which its pieces begin and end, for records at `rates`."""
+    rate, size = rules.grid.rate, rules.grid.samples
+    step = min(PIECE * rate / max(rates), PIECE)
+    pieces = math.ceil(size / max(step, 8 * _context(rules, rates) * rate))
+    return [-rules.pad, *(size * k // pieces for k in range(1, pieces)), size + rules.pad]
+
+
 class Regridded:
     """`samples` holds a block and `rules.pad` samples on either side, with NaN in gaps.
 
@@ -66,11 +79,8 @@ class Regridded:
             return
         self._probes = Probes()
         rates = [chain.rate for chain in self._chains]
-        self._context = rules.flat_run + max(CONTEXT / self._rate, (REACH + 2) / min(rates))
-        step = min(PIECE * self._rate / max(rates), PIECE)
-        pieces = math.ceil(size / max(step, 8 * self._context * self._rate))
-        edges = [-pad, *(size * k // pieces for k in range(1, pieces)), size + pad]
-        for first, end in itertools.pairwise(edges):
+        self._context = _context(rules, rates)
+        for first, end in itertools.pairwise(piece_edges(rules, rates)):
             self._counted = max(first, 0) / self._rate, min(end, size) / self._rate
             self._piece(first, end)
         for fill in self._probes.fills(rules.flat_run, self.samples):

@@ -1,18 +1,20 @@
 """The plan of the waveforms: one job for each station and block."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cache, partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from noisecloud.archive import fetched
 from noisecloud.core.attributes import described, provenance
 from noisecloud.core.geometry import Positions
 from noisecloud.core.omissions import Omission
 from noisecloud.core.plan import (
     BlockJob,
     Call,
+    Cost,
     Layout,
     Outcome,
     Plan,
@@ -22,16 +24,19 @@ from noisecloud.core.plan import (
     runs,
 )
 from noisecloud.core.times import DAY, end_ns, start_ns
-from noisecloud.waveforms.block import read_block
+from noisecloud.waveforms.block import Single, read_block
 from noisecloud.waveforms.plan import WaveformPlan
 from noisecloud.waveforms.recipe import Recipe
 from noisecloud.waveforms.settings import LOCATING
+from noisecloud.waveforms.tail import only_tail_is_new, with_new_tail
 
 DIMS = ("station", "channel", "block", "sample")
 #: CPU seconds to decode and resample a byte of an archive.
 DECODING = 6e-9
 #: Bytes for each byte of a channel's files while they are decoded and resampled.
 _DECODING_BYTES = 6
+#: About the share of a block that its last piece is.
+_TAIL = 0.12
 #: The most of a block that the last records of the day before cover.
 _EDGE = 0.01
 _STILL_USED = Omission(
@@ -47,6 +52,29 @@ def channel_coords(channels: Sequence[str]) -> dict[str, Any]:
     return {"channel": ("channel", np.array(channels, object), {"long_name": "up, north or east"})}
 
 
+#: Is given the rows of a station, of each channel and of a block, and returns the stored samples.
+ReadStored = Callable[[int, Mapping[str, int], int], tuple[Mapping[str, Single], Any]]
+
+
+class Decoding:
+    """The calls that make the blocks of a store, which the later stages may share.
+
+    read: None where no stored block may be built on.
+    """
+
+    def __init__(self, read: ReadStored | None = None) -> None:
+        self.read = read
+        #: For each (station, block) of which only the end is stale, what gives its stored samples.
+        self.tails: dict[tuple[str, int], Callable[[], Any]] = {}
+
+    def call(
+        self, station: str, block: int, recipe: Recipe | None, channels: Sequence[str], size: int
+    ) -> Call:
+        """Return the call that gives the Outcome of a block of `size` samples."""
+        stored, key = self.tails.get((station, block)), ("decode", station, block, *channels)
+        return Call(_decode, station, recipe, channels, size, stored, key=key)
+
+
 def plan(
     archive: WaveformPlan,
     stored: StoredRecord | None = None,
@@ -54,6 +82,7 @@ def plan(
     *,
     keep: bool = True,
     quick: bool = False,
+    decoding: Decoding | None = None,
 ) -> Plan:
     """Plan the blocks of an archive, with their axes in order of arrival.
 
@@ -79,6 +108,7 @@ def plan(
     channel_runs = [
         (run, channels[run]) for run in runs(len(channels), len(channels) if stored else 1)
     ]
+    decoding = decoding or Decoding()
     rows = list(zip(runs(len(stations), 1), stations, strict=True))
 
     def jobs() -> Iterator[BlockJob]:
@@ -94,8 +124,14 @@ def plan(
                 else:
                     recipe = archive.recipes.get((station, block))
                     made_from = recipe.fingerprints if recipe else {}
+                    changed = recipe and station in done and done[station][0] != made_from
+                    if changed and decoding.read and _builds_on(recipe, pages[block], station):
+                        own = {name: channels.index(name) for name in made_from}
+                        decoding.tails[station, block] = partial(
+                            decoding.read, row.start, own, column
+                        )
                 for run, some in channel_runs:
-                    call = partial(Call, _decode, station, recipe, some, grid.samples)
+                    call = partial(decoding.call, station, block, recipe, some, grid.samples)
                     yield BlockJob(
                         {"station": row, "channel": run, "block": at},
                         block,
@@ -103,7 +139,7 @@ def plan(
                         time,
                         made_from,
                         call if keep else Outcome({}, recipe.covered if recipe else 0),
-                        partial(_cost, recipe),
+                        partial(_cost, recipe, (station, block) in decoding.tails),
                         recipe is not None,
                         partial(_lacking, recipe) if keep and recipe and not recipe.whole else int,
                         partial(_keeper, recipe, some),
@@ -146,7 +182,10 @@ def decoding_needs(archive: WaveformPlan) -> dict[str, int]:
     recipes = archive.recipes
     some = (recipes[key] for key in islice(recipes, 0, None, max(1, len(recipes) // 1000)))
     largest = max(recipe.nbytes // max(1, len(recipe.parts)) for recipe in some)
-    return {"select `channels` that were recorded at a lower rate": _DECODING_BYTES * largest}
+    kept = 0 if recipes[next(iter(recipes))].source.local else fetched.MOST_BYTES
+    return {
+        "select `channels` that were recorded at a lower rate": _DECODING_BYTES * largest + kept
+    }
 
 
 def _deselected(
@@ -192,16 +231,24 @@ def _positions(labels: list[str], now: Positions, before: Mapping[str, list[Any]
     return positions
 
 
+def _builds_on(recipe: Any, page: Mapping[str, Any], station: str) -> bool:
+    """Whether a stored block is sound and has no notes, and only its end is stale."""
+    marked = any(station in page.get(part, ()) for part in ("notes", "damaged", "lost", "orphans"))
+    return not marked and only_tail_is_new(recipe, page["done"][station][0])
+
+
 @cache
 def _new(channels: tuple[str, ...]) -> dict[str, str]:
     return dict.fromkeys(channels, "new")
 
 
-def _cost(recipe: Recipe | None) -> tuple[int, int, float]:
+def _cost(recipe: Recipe | None, only_tail: bool) -> Cost:
     if not recipe:
-        return 0, 0, 0.0
-    read = recipe.nbytes
-    return read, 4 * recipe.rules.grid.samples * len(recipe.parts), read * DECODING
+        return Cost()
+    channels, read = len(recipe.parts), round(recipe.nbytes * (_TAIL if only_tail else 1))
+    written, gets = 4 * recipe.rules.grid.samples * channels, recipe.requests
+    cost = Cost(read, written, read * DECODING, gets, channels)
+    return cost + Cost(written, gets=channels) if only_tail else cost
 
 
 def _lacking(recipe: Recipe) -> int:
@@ -209,9 +256,16 @@ def _lacking(recipe: Recipe) -> int:
     return sum(end - first for spans in recipe.keep.values() for first, end in spans)
 
 
-def _decode(station: str, recipe: Recipe | None, channels: Sequence[str], size: int) -> Outcome:
+def _decode(
+    station: str,
+    recipe: Recipe | None,
+    channels: Sequence[str],
+    size: int,
+    stored: Callable[[], Any] | None,
+) -> Outcome:
     present = [name for name in channels if recipe and name in recipe.parts]
-    samples, omissions = read_block(recipe, present) if recipe and present else ({}, [])
+    read = partial(with_new_tail, stored=lambda: stored()[0]) if stored else read_block
+    samples, omissions = read(recipe, present) if recipe and present else ({}, [])
     rows = [
         samples.pop(name) if name in present else np.full(size, np.nan, "f4") for name in channels
     ]

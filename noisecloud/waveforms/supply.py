@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from noisecloud.core.geometry import POSITION_ATTRS, Positions
 from noisecloud.core.omissions import Omission
-from noisecloud.core.plan import STORING, Call, Plan
+from noisecloud.core.plan import STORING, Call, Cost, Outcome, Plan
 from noisecloud.core.times import SECOND
 from noisecloud.waveforms.block import read_block
 from noisecloud.waveforms.plan import WaveformPlan
-from noisecloud.waveforms.stage import DECODING, decoding_needs, station_needs
+from noisecloud.waveforms.stage import DECODING, Decoding, ReadStored, decoding_needs, station_needs
 
 #: One block of one station: each channel's samples, and what was left out in reading them.
 Loaded = tuple[Mapping[str, NDArray[np.float32]], Sequence[Omission]]
@@ -61,11 +61,12 @@ class Waveforms:
         """Return whether samples that an earlier run may have used are out of reach now."""
         return not any(station in self.fingerprints.get(block, ()) for block in blocks)
 
-    def cost(self, station: str, block: int, channels: Sequence[str]) -> tuple[int, float]:
-        """Return about how many bytes and CPU seconds loading takes."""
+    def cost(self, station: str, block: int, channels: Sequence[str]) -> Cost:
+        """Return about what loading takes."""
         held = self.fingerprints.get(block, {}).get(station, {})
-        size = 4 * self.block_size * len(held.keys() & channels)
-        return size, size * STORING
+        count = len(held.keys() & channels)
+        size = 4 * self.block_size * count
+        return Cost(size, 0, size * STORING, count)
 
     def load(self, station: str, block: int) -> Call | None:
         """Return the shared call that gives a block as `Loaded`; None where it has no data."""
@@ -85,6 +86,8 @@ class PlannedWaveforms(Waveforms):
     read: gives `Loaded` from the store for the rows of a station, of each channel and of a block.
         Without it, as with keep = false, the archive is decoded again.
     ruined: the (station, block) that damage has taken samples from for good.
+    made_beside: where the waveforms are made in the same graphs, their calls, and a function that
+        says whether a station's block is still to be stored. Such a block is taken from memory.
     """
 
     def __init__(
@@ -92,10 +95,11 @@ class PlannedWaveforms(Waveforms):
         archive: WaveformPlan,
         plan: Plan,
         entries: Mapping[int, Mapping[str, Any]],
-        read: Callable[[int, Mapping[str, int], int], Loaded] | None,
+        read: ReadStored | None,
         ruined: Collection[tuple[str, int]] = (),
+        made_beside: tuple[Decoding, Callable[[str, int], bool]] | None = None,
     ) -> None:
-        self._ruined = ruined
+        self._ruined, self.made_beside = ruined, made_beside
         grid, head, coords = archive.grid, plan.head, plan.layout.coords
         self._archive, self._axes, self._read = archive, head["axes"], read
         channels = self._axes["channel"]
@@ -131,20 +135,29 @@ class PlannedWaveforms(Waveforms):
         recipes = () if self._read else (self._archive.recipes.get((station, b)) for b in held)
         return any(recipe is None or any(recipe.keep.values()) for recipe in recipes)
 
-    def cost(self, station: str, block: int, channels: Sequence[str]) -> tuple[int, float]:
+    def cost(self, station: str, block: int, channels: Sequence[str]) -> Cost:
+        if self.made_beside and self.made_beside[1](station, block):
+            return Cost()
         if self._read:
             return super().cost(station, block, channels)
         count = len(self.fingerprint(station, block, channels))
         recipe = self._archive.recipes.get((station, block))
         size = recipe.nbytes * count // len(recipe.parts) if recipe and count else 0
-        return size, size * DECODING
+        return Cost(size, 0, size * DECODING, recipe.requests if recipe and count else 0)
 
     def _load(self, station: str, block: int, channels: Sequence[str]) -> Call | None:
-        if self._read:
-            rows = {name: self.channels.index(name) for name in channels}
-            return Call(self._read, self._rows[station], rows, self._rows[block])
         recipe = self._archive.recipes.get((station, block))
+        rows = {name: self.channels.index(name) for name in channels}
+        if recipe and self.made_beside and self.made_beside[1](station, block):
+            made = self.made_beside[0].call(station, block, recipe, self.channels, self.block_size)
+            return Call(_rows_of, made, rows)
+        if self._read:
+            return Call(self._read, self._rows[station], rows, self._rows[block])
         return Call(read_block, recipe, channels) if recipe else None
+
+
+def _rows_of(outcome: Outcome, rows: Mapping[str, int]) -> Loaded:
+    return {name: outcome.values["waveform"][0, row, 0] for name, row in rows.items()}, ()
 
 
 def _by_channel(entry: Any, channels: Sequence[str]) -> Mapping[str, str]:

@@ -36,7 +36,7 @@ def url(tmp_path):
 def test_a_shard_with_its_index_at_the_end_is_read_in_part(url):
     values = np.arange(8.0)
     array = zarr.create_array(
-        Store(url).zarr(),
+        url,
         name="a",
         shape=(16,),
         chunks=(2,),

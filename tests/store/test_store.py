@@ -8,7 +8,7 @@ import zarr
 
 import noisecloud as nc
 from noisecloud.core.plan import Variable
-from noisecloud.store.arrays import write_region
+from noisecloud.store.arrays import encoded
 from noisecloud.store.location import Store
 from tests.project.sites import DVV, Site
 
@@ -51,7 +51,7 @@ def test_a_write_across_two_shards_is_refused(site):
     variable = Variable(("station", "channel", "block", "sample"), "float32", {})
     where = (Store(site.store), "waveforms", "waveform", variable, {"sample": slice(5, 14)})
     with pytest.raises(nc.NoisecloudError, match="not cut as its ledger says"):
-        write_region(*where, np.zeros((2, 1, 2, 9), np.float32))
+        encoded(*where, np.zeros((2, 1, 2, 9), np.float32))
 
 
 def test_a_newer_store_is_refused_untouched(tmp_path):

@@ -1,13 +1,14 @@
-"""Zarr stores that give receipts for what they write, and that refuse to read damage as a gap."""
+"""A store as Zarr reads it, so that damage is never taken for a gap."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import WrapperStore
+from zarr.abc.store import Store as ZarrStore
 
+from noisecloud.core.waiting import requests
 from noisecloud.store.location import Store
 from noisecloud.store.objects import (
     MISSING,
@@ -19,46 +20,66 @@ from noisecloud.store.objects import (
     receipt_of,
 )
 
-
-class Recording(WrapperStore):
-    """For a job, which writes its objects whole: the old ones, maybe damaged, are never read."""
-
-    def __init__(self, store: Any) -> None:
-        super().__init__(store)
-        self.receipts: Receipts = {}
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        return None if chunk_of(key) else await self._store.get(key, prototype, byte_range)
-
-    async def set(self, key: str, value: Any) -> None:
-        await self._store.set(key, value)
-        self.receipts[key] = receipt_of(value.as_numpy_array())
+#: Is given a key, its content (None for a miss) and whether that is whole; says what is wrong.
+Judge = Callable[[str, Any, bool], str | None]
 
 
 class BadObjectError(Exception):
     """Its arguments are the key and the fault."""
 
 
-class Checked(WrapperStore):
-    """For readers. `fault(key, content)` judges each object; the content of a miss is None."""
+class ZarrView(ZarrStore):
+    """Reads through a `Store`, and has each object judged. Jobs write with `arrays.encoded`."""
 
-    def __init__(self, store: Any, fault: Callable[[str, Any, bool], str | None]) -> None:
-        super().__init__(store)
-        self._fault = fault
+    supports_writes = supports_deletes = False
+    supports_listing = True
 
-    def _with_store(self, store: Any) -> "Checked":
-        return Checked(store, self._fault)
+    def __init__(self, store: Store, judge: Judge | None = None) -> None:
+        super().__init__(read_only=True)
+        self._store, self._judge = store, judge
+
+    def __eq__(self, other: object) -> bool:
+        return other is self
+
+    def __repr__(self) -> str:
+        return self._store.name
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await self._store.get(key, prototype, byte_range)
-        if value is None:
+        part = _as_slice(byte_range) if byte_range else None
+        content = await asyncio.wrap_future(requests().submit(self._store.read, key, part))
+        if not self._judge:
+            fault = None
+        elif content is None:
             # The judge may have to read, which must not hold up Zarr's loop.
-            fault = await asyncio.to_thread(self._fault, key, None, True)
+            fault = await asyncio.to_thread(self._judge, key, None, True)
         else:
-            fault = self._fault(key, value.as_numpy_array(), byte_range is None)
+            fault = self._judge(key, np.frombuffer(content, np.uint8), part is None)
         if fault:
             raise BadObjectError(key, fault)
-        return value
+        return None if content is None else prototype.buffer.from_bytes(content)
+
+    async def get_partial_values(self, prototype: Any, key_ranges: Iterable[Any]) -> list[Any]:
+        return await asyncio.gather(*(self.get(key, prototype, part) for key, part in key_ranges))
+
+    async def exists(self, key: str) -> bool:
+        return await asyncio.to_thread(self._store.read, key) is not None
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        for name in await asyncio.to_thread(self._store.names, prefix.rstrip("/")):
+            yield name
+
+    def _unused(self, *_: Any) -> Any:
+        raise NotImplementedError
+
+    set = delete = list = list_prefix = _unused  # type: ignore[assignment]
+
+
+def _as_slice(byte_range: Any) -> slice:
+    if hasattr(byte_range, "suffix"):
+        return slice(-byte_range.suffix, None)
+    if hasattr(byte_range, "offset"):
+        return slice(byte_range.offset, None)
+    return slice(byte_range.start, byte_range.end)
 
 
 def named(error: Exception, store: Store, group: str, path: str, index: Sequence[Any]) -> Exception:
@@ -98,11 +119,12 @@ class CheckedArray:
 
         try:
             if "_array" not in vars(self):
-                checked = Checked(self._store.zarr(read_only=True), fault)
-                array = zarr.open_array(checked, path=self._path, mode="r", zarr_format=3)
+                view = ZarrView(self._store, fault)
+                array = zarr.open_array(view, path=self._path, mode="r", zarr_format=3)
                 self._node: Any = array.metadata.to_dict()
                 self._array = array
-            return np.asarray(self._array.oindex[tuple(index)])
+            with self._store.waiting():
+                return np.asarray(self._array.oindex[tuple(index)])
         except Exception as error:
             failure = error
         raise named(failure, self._store, self._group, self._path, index)
