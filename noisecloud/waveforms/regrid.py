@@ -20,7 +20,7 @@ from noisecloud.waveforms.recipe import CONTEXT, Rules
 from noisecloud.waveforms.segments import SAME_RATE, Chain, Fragment, Segment, chains, merge
 
 #: Recorded samples in a piece.
-PIECE = 1 << 21
+PIECE = 1 << 20
 # Up to this many missing samples are bridged before resampling, which keeps the segment whole.
 _SMALL_HOLE = 4
 # A start this close (s) to the grid is on it: microseconds are the rounding of headers.
