@@ -29,13 +29,14 @@ class ArrayCurve(NamedTuple):
 
     coherence: the correlation of J0 with the data. spread: the share by which a pair's phase
     velocity may be expected to differ from the mean. velocity_range: where arrivals are looked
-    for, and `typical` their group velocity, in m/s.
+    for, and `typical` their group velocity, in m/s. added: the number of frequencies below the band.
     """
 
     frequency: Array
     wavefield: Wavefield
     velocity_range: tuple[float, float]
     typical: float
+    added: int
     phase_velocity: Array
     phase_velocity_error: Array
     group_velocity: Array
@@ -71,13 +72,20 @@ def fit_array(
     stacks, distance = parts[held, 0], distance[held]
     limits = velocity_range or WIDEST
     typical = _typical(stacks, lag, distance, frequency, limits)
-    fitted = np.full((6, frequency.size), np.nan)
+    fitted, added = np.full((6, frequency.size), np.nan), 0
     if np.unique(np.rint(50 * np.log(distance))).size >= FEWEST_DISTANCES:
         scaled = stacks * (sizes / np.median(sizes))[:, None].astype(np.float32)
         slowest = velocity_range[0] if velocity_range else min(typical / 4, 100.0)
-        data = _real_spectra(scaled, lag, distance, frequency, slowest)
         bins = Bins(distance, np.ones(distance.size), wavefield)
-        fitted = _fit(data, bins, frequency, (limits[0], max(1.5 * limits[1], limits[0] * 4)))
+        # Where the ground varies too much for J0 to fit, longer waves may still fix the cycles.
+        step = frequency[1] / frequency[0]
+        below = frequency[0] * step ** np.arange(-min(int(1.1 / np.log(step)), 24), 0)
+        for tried in (frequency, np.append(below[below * np.abs(lag).max() > 3], frequency)):
+            data = _real_spectra(scaled, lag, distance, tried, slowest)
+            found = _fit(data, bins, tried, (limits[0], 3 * limits[1]))
+            if np.isfinite(found[0]).any():
+                fitted, added, frequency = found, tried.size - frequency.size, tried
+                break
     phase, _, group, *_ = fitted
     slow, fast = typical / 3, 2.5 * typical
     if np.isfinite(phase).any():
@@ -85,7 +93,7 @@ def fit_array(
         typical = float(np.nanmedian(known))
         slow, fast = 0.4 * np.nanmin(known), 1.5 * np.nanmax(phase)
     limits = velocity_range or (float(f"{slow:.2g}"), float(f"{fast:.2g}"))
-    return ArrayCurve(frequency, wavefield, limits, typical, *fitted)
+    return ArrayCurve(frequency, wavefield, limits, typical, added, *fitted)
 
 
 def _typical(
@@ -134,57 +142,70 @@ def _fit(data: Array, bins: Bins, frequency: Array, limits: tuple[float, float])
     # J0 is the same function of k at all frequencies, so one table serves them all.
     lowest = max(omega[0] / limits[1], 0.5 / distance.max())
     highest = max(min(omega[-1] / limits[0], 300 / np.median(distance)), 2 * lowest)
-    step = max(
-        min(0.25 / (highest * distance.max()), 0.01), np.log(highest / lowest) / _MOST_TRIALS
-    )
-    trials = lowest * np.exp(step * np.arange(int(np.log(highest / lowest) / step) + 1))
-    shapes = bins.shapes(trials).real * bins.weight
-    data = data * bins.weight
-    data /= np.linalg.norm(data, axis=1, keepdims=True) + 1e-300
-    fits = data @ (shapes / np.linalg.norm(shapes, axis=1, keepdims=True)).T
+    count = np.log(highest / lowest) * max(4 * highest * distance.max(), 100)
+    trials = np.geomspace(lowest, highest, int(min(count, _MOST_TRIALS)))
+    table = _unit(bins.shapes(trials).real * bins.weight)
     speed = omega[:, None] / trials
     allowed = (speed >= limits[0]) & (speed <= limits[1])
-    path = _best_path(np.maximum(fits, 0) ** 2 * allowed, np.log(omega[1] / omega[0]) / step)
+    data = _unit(data * bins.weight)
+    wave = _strongest(data, data @ table.T, trials, allowed, bins, omega)
 
-    rows = np.arange(frequency.size)
-    index = path.copy()
+    # The strongest wave is an overtone if a slower one explains most of what it leaves.
+    slower = allowed & (trials > np.maximum(1.15 * wave.k, wave.k + 0.6 * bins.cycle)[:, None])
+    left = _unit(wave.residual)
+    other = _strongest(left, left @ table.T, trials, slower, bins, omega)
+    other.good[:] &= (other.coherence > 0.7) & (wave.coherence < 0.99)
+    if other.good.sum() >= max(4, wave.good.sum() / 3):
+        wave = other
+
+    error = np.where(wave.good, wave.error, np.inf)
+    level, ratio, ratio_error = _smoothed(np.log(omega), np.log(wave.k), error)
+    phase = np.where(wave.good, omega / np.exp(np.where(wave.good, level, 0)), np.nan)
+    group = np.where(ratio_error < 0.15 * ratio, phase / ratio, np.nan)
+    group_error = group * np.hypot(ratio_error / ratio, wave.error)
+    # Scatter of σ rad about J0 lowers the coherence to exp(−σ² / 2).
+    spread = np.sqrt(-2 * np.log(wave.coherence)) / (wave.k * bins.centre)
+    spread = np.hypot(np.clip(spread, 0.015, 0.15), wave.error)
+    return np.array([phase, phase * wave.error, group, group_error, wave.coherence, spread])
+
+
+class _Wave(NamedTuple):
+    """At each frequency: k (rad/m), its relative error, and what it leaves (frequency, pair)."""
+
+    k: Array
+    error: Array
+    coherence: Array
+    good: NDArray[np.bool_]
+    residual: Array
+
+
+def _unit(rows: Array) -> Array:
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+
+
+def _strongest(
+    data: Array, fits: Array, trials: Array, allowed: NDArray[np.bool_], bins: Bins, omega: Array
+) -> _Wave:
+    """Follow the best wave through `fits` (frequency, trial), the coherence of `data` with J0."""
+    step, rows, count = np.log(trials[1] / trials[0]), np.arange(omega.size), data.shape[1]
+    index = _best_path(np.maximum(fits, 0) ** 2 * allowed, np.log(omega[1] / omega[0]) / step)
     for _ in range(int(0.05 / step) + 1):
         index = np.clip(index, 1, trials.size - 2)
         index += fits[rows[:, None], index[:, None] + np.arange(-1, 2)].argmax(axis=1) - 1
     position, coherence = refine_peak(fits, index)
-    k, coherence = lowest * np.exp(step * position), np.clip(coherence, 1e-3, 1 - 1e-9)
+    k, coherence = trials[0] * np.exp(step * position), np.clip(coherence, 1e-3, 1 - 1e-9)
 
-    shape = bins.shapes(k).real * bins.weight
-    slope = (bins.shapes(k * (1 + 1e-5)).real * bins.weight - shape) / 1e-5
-    norm = np.linalg.norm(shape, axis=1, keepdims=True)
-    shape, slope = shape / norm, slope / norm
-    slope -= shape * np.sum(shape * slope, axis=1, keepdims=True)
-    residual = data - coherence[:, None] * shape
-    lever = coherence * np.sum(slope**2, axis=1)
-    error = np.linalg.norm(slope * residual, axis=1) / lever
-    error *= np.sqrt(distance.size / (distance.size - 3))
-    evidence = coherence * np.sqrt((distance.size - 2) / (1 - coherence**2))
+    shape, moved = (_unit(bins.shapes(k * one).real * bins.weight) for one in (1, 1 + 1e-5))
+    slope, residual = (moved - shape) / 1e-5, data - coherence[:, None] * shape
+    error = np.linalg.norm(slope * residual, axis=1) / (coherence * np.sum(slope**2, axis=1))
+    error = error * np.sqrt(count / (count - 3)) + 1e-6
+    evidence = coherence * np.sqrt((count - 2) / (1 - coherence**2))
 
-    inner = (index > 1) & (index < trials.size - 2) & allowed[rows, index]
-    good = inner & (evidence > _EVIDENCE) & (error < 0.1) & (k * distance.max() > 2)
+    good = (index > 1) & (index < trials.size - 2) & allowed[rows, index]
+    good &= (evidence > _EVIDENCE) & (error < 0.1) & (k * bins.distance.max() > 2)
     good &= coherence > 0.9 * (fits * allowed).max(axis=1)
     good = _longest_run(good, np.log(k), np.log(omega), error, coherence)
-    phase = np.where(good, omega / k, np.nan)
-    ratio, ratio_error = _slope(np.log(omega), np.log(k), np.where(good, error, np.inf))
-    group = np.where(ratio_error < 0.15 * ratio, phase / ratio, np.nan)
-    # Scatter of σ rad about J0 lowers the coherence to exp(−σ² / 2).
-    spread = np.sqrt(-2 * np.log(coherence)) / (k * bins.centre)
-    spread = np.hypot(np.clip(spread, 0.015, 0.15), error)
-    return np.array(
-        [
-            phase,
-            phase * error,
-            group,
-            group * np.hypot(ratio_error / ratio, error),
-            coherence,
-            spread,
-        ]
-    )
+    return _Wave(k, error, coherence, good, residual)
 
 
 def _best_path(score: Array, shift: float) -> NDArray[np.intp]:
@@ -217,8 +238,8 @@ def _longest_run(
     return np.isin(np.arange(good.size), best) & (best.size >= 4)
 
 
-def _slope(x: Array, y: Array, error: Array) -> tuple[Array, Array]:
-    """Return dy/dx and its error from a parabola around each x; an infinite error drops a y."""
+def _smoothed(x: Array, y: Array, error: Array) -> tuple[Array, Array, Array]:
+    """Return y, dy/dx and its error from a parabola around each x. An infinite error drops a y."""
     offset = x - x[:, None]
     held = np.isfinite(error)
     floor = np.median(error[held]) if held.any() else 1.0
@@ -227,6 +248,7 @@ def _slope(x: Array, y: Array, error: Array) -> tuple[Array, Array]:
     weight = np.exp(-0.5 * (offset / width) ** 2) / (error**2 + floor**2 + 1e-12)
     powers = offset[:, None] ** np.arange(3)[:, None]
     weighted = powers * weight[:, None]
-    gains = (np.linalg.pinv(weighted @ powers.mT) @ weighted)[:, 1]
+    level, slope, _ = np.moveaxis(np.linalg.pinv(weighted @ powers.mT) @ weighted, 1, 0)
     # Neighbouring frequencies share their noise.
-    return np.maximum(gains @ y, 1e-9), np.sqrt(2 * gains**2 @ np.where(held, error, 0) ** 2)
+    slope_error = np.sqrt(2 * slope**2 @ np.where(held, error, 0) ** 2)
+    return level @ y, np.maximum(slope @ y, 1e-9), slope_error

@@ -19,6 +19,8 @@ from noisecloud.dsp.medians import median
 Complex = NDArray[np.complexfloating]
 Mask = NDArray[np.bool_]
 
+#: An envelope's peak must be this many times the rms of the noise, and so many to be followed.
+LEAST_SNR, FOLLOWED_SNR = 4.0, 2.5
 # Lags at which the noise is sampled.
 _NOISE_SAMPLES = 48
 _TINY = 1e-30
@@ -42,9 +44,10 @@ class Peaks(NamedTuple):
 class Arrivals(NamedTuple):
     """(pair, frequency): the group `time` (s), the `phase` delay (rad), and their errors.
 
-    The phase is unwrapped along frequency. slip: its step (rad) from the frequency before, beyond
+    The phase is unwrapped along frequency. slip: its step (rad) to the next frequency, beyond
     what the group times explain. off_centre: how far the filtered wave's frequency is from the
     filter's, in the filter's widths. side_phase: the difference between the sides, in rad.
+    on_ridge: whether the peak belongs to the pair's curve. Only there is the phase measured.
     """
 
     time: Array
@@ -54,12 +57,13 @@ class Arrivals(NamedTuple):
     slip: Array
     off_centre: Array
     side_phase: Array
+    on_ridge: Mask
     peaks: Peaks
 
 
 def default_alpha(cycles: Array) -> Array:
     """Return α for a wave that travels for so many periods; a longer path bears a narrower one."""
-    return np.clip(4 * np.sqrt(cycles), 5, 50)
+    return np.clip(5 * np.sqrt(cycles), 5, 50)
 
 
 class FilterBank:
@@ -89,7 +93,7 @@ class FilterBank:
         power = np.abs(early[:, : self.bins.size]) ** 2
         first, end = self.frequency[[0, -1]]
         nodes = np.exp(np.arange(np.log(first / 2), np.log(2.5 * end), 0.1))
-        reach = np.maximum(0.1 * nodes, self.bins[1])
+        reach = np.maximum(0.25 * nodes, self.bins[1])
         near = 1 / (1 + ((self.bins[:, None] - nodes) / reach) ** 2 / 8) ** 8
         level = 0.5 * np.log(power @ (near / near.sum(axis=0)).astype(np.float32) + _TINY)
         # Where the correlations hold nothing, there is nothing to bring up.
@@ -97,6 +101,9 @@ class FilterBank:
         level = np.maximum(level, level[:, inside].max(axis=1, keepdims=True) - np.log(300))
         edge = np.clip(np.arange(nodes.size), inside[0], inside[-1])
         level = np.maximum(level, level[:, edge] - np.log(3))
+        level -= np.median(level[:, inside], axis=1, keepdims=True)
+        # Evening out small ups and downs would only add noise.
+        level -= np.clip(level, -np.log(2), np.log(2))
         gain = np.exp(-interpolated(self.bins, nodes, level)).astype(np.float32)
         return spectrum * gain[:, None]
 
@@ -160,7 +167,7 @@ def interpolated(at: Array, nodes: Array, values: Array) -> Array:
 
 def _pick(time: Array, sides: Complex, first: Array, last: Array, duration: float) -> Peaks:
     rows, step = np.arange(len(first)), time[1]
-    last = np.minimum(last, 0.95 * time[-1] - duration)
+    last = np.minimum(last, 0.95 * time[-1] - 2 * duration)
     end = int(np.clip(last.max() / step + 3, 3, time.size))
     inside = (time[:end] > first[:, None] - step) & (time[:end] < last[:, None] + step)
     envelope = np.abs(sides[0, :, :end] + sides[1, :, :end])
@@ -206,7 +213,7 @@ def measure_arrivals(
     spectrum = bank.whitened(parts, last)
     whole = spectrum.sum(axis=1)
     peaks = bank.peaks(whole, first, last)
-    ridge = _bridged(peaks.time, np.sqrt(first * last))
+    ridge, on_ridge = _ridge(peaks, bank, np.sqrt(first * last))
     mean = whole.real[:, None]
 
     delay, _ = bank.delay(ridge, np.broadcast_to(bank.frequency, ridge.shape))
@@ -230,26 +237,52 @@ def measure_arrivals(
     # The filters round off the curve's bends. That is undone as far as it exceeds the noise.
     centred = interpolated(bank.frequency, np.maximum.accumulate(at, axis=1), ridge)
     change = centred - ridge - bank.duration * np.clip(ratio[:, 0].imag, -1, 1)
-    time = ridge + change**3 / (change**2 + 4 * time_error**2 + _TINY)
+    time = ridge + change**3 / (change**2 + (3.5 * time_error) ** 2 + _TINY)
     return Arrivals(
-        np.where(np.isnan(peaks.time), np.nan, np.maximum(time, ridge / 2)),
-        np.hypot(time_error, change / 2),
+        np.where(on_ridge, np.maximum(time, ridge / 2), peaks.time),
+        np.hypot(time_error, on_ridge * change),
         centre + left,
-        np.sqrt(variance[0]),
-        np.diff(left, axis=1, prepend=left[:, :1]),
+        np.sqrt(variance[0] + (change / bank.duration / 4) ** 2 + 0.005**2),
+        np.diff(left, axis=1),
         off_centre,
         np.angle(output[:, 1] * output[:, 2].conj()),
+        on_ridge,
         peaks,
     )
 
 
-def _bridged(time: Array, otherwise: Array) -> Array:
-    """Return `time` (pair, frequency) with its gaps filled from the neighbours."""
-    time, index = time.copy(), np.arange(time.shape[1])
-    for row in np.flatnonzero(np.isnan(time).any(axis=1)):
-        held = np.isfinite(time[row])
-        time[row] = np.interp(index, index[held], time[row, held]) if held.any() else otherwise[row]
-    return time
+def runs_of(joined: Mask, strong: Mask, bank: FilterBank) -> tuple[NDArray[np.intp], Mask]:
+    """Number from 1 the runs of frequencies that are each `joined` to the one before.
+
+    Also mark those that are `strong` over two widths of a filter, which noise seldom is.
+    """
+    joined = np.pad(joined, [(0, 0), (1, 0)])
+    run = np.cumsum(~joined).reshape(joined.shape)
+    widths = np.gradient(bank.frequency) / bank.width
+    length = np.bincount(run.ravel(), (strong * widths).ravel())
+    return run, length[run] >= min(2, 0.7 * widths.sum())
+
+
+def _ridge(peaks: Peaks, bank: FilterBank, otherwise: Array) -> tuple[Array, Mask]:
+    """Return each pair's curve of group times, and the peaks that lie on it.
+
+    It is the strongest run of peaks, and those that continue it beyond a gap. Between and beyond
+    them it is filled in, for a stray peak would spoil the phase of its neighbours.
+    """
+    # Within a period of zero lag, the two sides' waves overlap.
+    followed = (peaks.snr >= FOLLOWED_SNR) & (peaks.time * bank.frequency > 0.8)
+    level = np.log(np.where(followed, peaks.time, np.nan))
+    most = max(2.5 * np.log(bank.frequency[1] / bank.frequency[0]), 0.1)
+    run, kept = runs_of(np.abs(np.diff(level)) < most, peaks.snr >= LEAST_SNR, bank)
+    weight = np.bincount(run.ravel(), np.minimum(peaks.snr, 10).ravel())[run] * kept
+    ridge, index = np.outer(otherwise, np.ones(run.shape[1])), np.arange(run.shape[1])
+    for row in np.flatnonzero(kept.any(axis=1)):
+        at = index[kept[row]]
+        gaps = np.diff(at)
+        piece = np.append(0, np.cumsum(np.abs(np.diff(level[row, at])) > most * gaps**0.3))
+        kept[row, at] = piece == piece[weight[row, at].argmax()]
+        ridge[row] = np.interp(index, index[kept[row]], peaks.time[row, kept[row]])
+    return ridge, kept
 
 
 def _variance(noise: Array, side: Array, parts: Array, shares: Array) -> Array:

@@ -47,14 +47,18 @@ def network_curves(
     ends: (2, pair), the number of each pair's stations.
     pairs: (pair, frequency), the group velocity, its error, the phase velocity and its error.
     """
+    band = slice(curve.added, None)
     with_data = np.count_nonzero(flag & DispersionFlag.NO_DATA == 0, axis=0)
     fewest = np.clip(with_data / 3, 1, np.maximum(FEWEST_PAIRS, with_data / 50))
-    group = _mean(*pairs[:2], flag & ~DispersionFlag.UNCERTAIN_CYCLE == 0, ends, fewest)
+    # Where the array gives a cycle, a wave that does not suit it may be another mode.
+    excused = DispersionFlag.UNCERTAIN_CYCLE * int(np.isnan(curve.phase_velocity).all())
+    group = _mean(*pairs[:2], flag & ~excused == 0, ends, fewest)
     phase = _mean(*pairs[2:], flag == 0, ends, fewest)
-    fitted = np.array([curve.phase_velocity, curve.phase_velocity_error])
-    use_fit = np.isnan(phase[0]) | (np.isfinite(fitted[0]) & (curve.coherence >= COHERENT))
+    fitted = np.array([curve.phase_velocity, curve.phase_velocity_error])[:, band]
+    use_fit = np.isnan(phase[0]) | (np.isfinite(fitted[0]) & (curve.coherence[band] >= COHERENT))
     phase = np.where(use_fit, fitted, phase)
-    group = np.where(np.isnan(group[0]), [curve.group_velocity, curve.group_velocity_error], group)
+    fitted = np.array([curve.group_velocity, curve.group_velocity_error])[:, band]
+    group = np.where(np.isnan(group[0]), fitted, group)
     return {
         "network_group_velocity": group[0],
         "network_group_velocity_error": np.hypot(group[1], FLOORS[0] * group[0]),
@@ -81,5 +85,7 @@ def _mean(
     alone = np.sum(pull**2, axis=1)
     # Pairs that share a station share their errors.
     shared = [np.sum(np.bincount(ends.ravel(), np.tile(row, 2)) ** 2) for row in pull] - alone
-    own = np.sum(np.where(good, error / velocity, 0) ** 2, axis=0) / count**2
+    own = np.sum(np.where(good, error / velocity, 0) ** 2, axis=0) / count
+    # The filters bias all pairs alike, so their errors average out only so far.
+    own /= np.minimum(count, 10)
     return np.array([1 / mean, np.sqrt(np.max([alone, shared, own], axis=0)) / mean])

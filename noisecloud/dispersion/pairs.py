@@ -10,12 +10,10 @@ from scipy import special
 from noisecloud.cube.flags import raised
 from noisecloud.dispersion.array import ArrayCurve
 from noisecloud.dispersion.flags import DispersionFlag
-from noisecloud.dispersion.ftan import Arrivals, FilterBank, Mask, default_alpha, measure_arrivals
+from noisecloud.dispersion.ftan import (FOLLOWED_SNR, LEAST_SNR, Arrivals, FilterBank, Mask, default_alpha, measure_arrivals, runs_of)
 from noisecloud.dispersion.settings import DispersionSettings
 from noisecloud.dispersion.stacks import Array, stack_parts
 
-#: An envelope's peak must be this many times the rms of the noise, and so many to be followed.
-LEAST_SNR, FOLLOWED_SNR = 4.0, 2.5
 #: A branch must be this many times as likely as all the others together.
 ODDS = 5.0
 #: The standard deviation of a `guess`, as a share.
@@ -61,7 +59,7 @@ def measure_pairs(
             values = _velocities(found, bank, apart[:, None], curve, settings) | {"alpha": alpha}
             for name, value in values.items():
                 result[name][rows] = value
-    return result
+    return {name: values[:, curve.added :] for name, values in result.items()}
 
 
 def _by_length(distance: Array) -> Iterator[tuple[float, NDArray[np.intp]]]:
@@ -76,15 +74,14 @@ def _velocities(
     found: Arrivals, bank: FilterBank, distance: Array, curve: ArrayCurve, given: DispersionSettings
 ) -> dict[str, NDArray[Any]]:
     peaks, omega = found.peaks, 2 * np.pi * bank.frequency
-    followed = (peaks.snr >= FOLLOWED_SNR) & (np.abs(found.off_centre) < 1)
-    # Within a period of zero lag, the two sides' waves overlap.
-    followed &= found.time * bank.frequency > 0.8
-    strong = followed & (peaks.snr >= LEAST_SNR)
+    seen = (peaks.snr >= FOLLOWED_SNR) & ~(found.on_ridge & (np.abs(found.off_centre) > 1))
+    strong, followed = seen & (peaks.snr >= LEAST_SNR), seen & found.on_ridge
     disagree = _sides_disagree(found, bank.duration)
     second = (peaks.later > np.maximum(0.4 * peaks.snr, 5)) | (
         peaks.earlier > np.maximum(0.8 * peaks.snr, 5)
     )
-    run, lasting = _runs(found, bank, followed, strong)
+    joined = followed[:, 1:] & followed[:, :-1] & (np.abs(found.slip) < 1)
+    run, lasting = runs_of(joined, strong & followed, bank)
     usable = strong & lasting & ~disagree & ~second
 
     phase, certain = _whole_cycles(found, run, usable, distance, curve, given.guess)
@@ -96,11 +93,11 @@ def _velocities(
 
     flag = raised(DispersionFlag.SHORT_PATH, short)
     flag |= raised(DispersionFlag.WEAK_SIGNAL, ~strong & ~short)
-    flag |= raised(DispersionFlag.JUMP, strong & ~lasting)
+    flag |= raised(DispersionFlag.JUMP, strong & ~lasting & ~short)
     flag |= raised(DispersionFlag.UNCERTAIN_CYCLE, usable & ~(certain & np.isfinite(phase)))
     flag |= raised(DispersionFlag.SIDES_DISAGREE, disagree)
     flag |= raised(DispersionFlag.SECOND_ARRIVAL, second)
-    group = np.where(followed, distance / found.time, np.nan)
+    group = np.where(seen, distance / found.time, np.nan)
     velocity = np.where(followed & certain, omega * distance / phase, np.nan)
     return {
         "group_velocity": group,
@@ -118,25 +115,8 @@ def _sides_disagree(found: Arrivals, duration: Array) -> Mask:
     error = np.sqrt((1 / np.maximum(snr, 0.1) ** 2).sum(axis=0))
     apart = np.maximum(np.abs(found.side_phase), np.abs(time[0] - time[1]) / duration)
     return (
-        (snr.min(axis=0) > 5) & (snr.min(axis=0) > 0.1 * snr.max(axis=0)) & (apart > 1 + 2 * error)
+        (snr.min(axis=0) > 5) & (snr.min(axis=0) > 0.25 * snr.max(axis=0)) & (apart > 1.2 + 2 * error)
     )
-
-
-def _runs(
-    found: Arrivals, bank: FilterBank, followed: Mask, strong: Mask
-) -> tuple[NDArray[np.intp], Mask]:
-    """Number the runs of frequencies over which an arrival is followed without a jump.
-
-    Also mark those that are strong over more than a filter's width, which noise seldom is.
-    """
-    step = np.log(bank.frequency[1] / bank.frequency[0])
-    joined = np.zeros(followed.shape, bool)
-    joined[:, 1:] = np.abs(np.diff(np.log(found.peaks.time), axis=1)) < max(3 * step, 0.1)
-    joined[:, 1:] &= followed[:, 1:] & followed[:, :-1]
-    joined &= np.abs(found.slip) < 1
-    run = np.cumsum(~joined).reshape(joined.shape)
-    widths = np.bincount(run.ravel(), (strong * step * bank.frequency / bank.width).ravel())
-    return run, widths[run] >= min(2, 0.7 * np.sum(step * bank.frequency / bank.width))
 
 
 def _whole_cycles(
@@ -161,30 +141,45 @@ def _whole_cycles(
         expected = omega[0] * distance / guess + carried
         spread = GUESS_ERROR + 0.1 * carried / expected
         usable = usable & (run == run[np.arange(len(run)), usable.argmax(axis=1), None])
-    doubt = np.where(usable, np.hypot(spread * expected, 3 * found.phase_error), np.nan).ravel()
-    order = np.lexsort((doubt, run.ravel()))
+    doubt = np.sqrt((spread * expected) ** 2 + (3 * found.phase_error) ** 2 + 0.2**2)
+    order = np.lexsort((np.where(usable, doubt, np.nan).ravel(), run.ravel()))
     anchor = order[np.unique(run.ravel()[order], return_index=True)[1]]
 
-    count = np.maximum(np.bincount(run.ravel(), usable.ravel())[1:], 1)
-
     def mean(values: Array) -> Array:
-        return (np.bincount(run.ravel(), np.where(usable, values, 0).ravel())[1:] / count)[:, None]
+        held = (usable & np.isfinite(values)).ravel()
+        sums = np.bincount(run.ravel(), np.where(held, values.ravel(), 0))
+        return (sums / np.maximum(np.bincount(run.ravel(), held), 1))[1:, None]
 
-    own, wanted, sigma, travel = (
-        np.ravel(one)[anchor, None] for one in (phase, expected, doubt, omega * found.time)
-    )
+    def anchored(values: Array) -> Array:
+        return np.where(usable, values, np.nan).ravel()[anchor, None]
+
+    own, wanted = anchored(phase), anchored(expected)
     turns = np.rint((wanted - own) / (2 * np.pi)) + np.arange(-4, 5)
     branches = np.where(own + 2 * np.pi * turns > 1, own + 2 * np.pi * turns, np.nan)
-    off = np.log(branches / wanted) * wanted / sigma
+    off = np.log(branches / wanted) * wanted / anchored(doubt)
+    varying = np.sqrt(mean((np.log(found.time) - mean(np.log(found.time))[run - 1, 0]) ** 2))
+    lead = np.log(anchored(omega * found.time) / branches)
+    blur = 0.003 + anchored(found.time_error / found.time)
     likelihood = np.exp(-0.5 * off**2) + 0.02 / (1 + (off / 5) ** 2)
-    # A surface wave's phase outruns its group, and by more where the group velocity varies more.
-    varying = np.sqrt(np.maximum(mean(np.log(found.time) ** 2) - mean(np.log(found.time)) ** 2, 0))
-    lead = np.log(travel / branches)
-    lag_error = 0.02 + np.ravel(found.time_error / found.time)[anchor, None]
-    likelihood *= special.ndtr(lead / lag_error + 1) * np.exp(-lead / (0.1 + 3 * varying))
-    likelihood = np.nan_to_num(likelihood)
+    likelihood = np.nan_to_num(likelihood * _plausible(lead, blur, varying))
 
     best = np.arange(len(turns)), likelihood.argmax(axis=1)
     certain = likelihood[best] > ODDS * (likelihood.sum(axis=1) - likelihood[best])
-    certain &= (np.abs(off[best]) < 2.5) & ((lead / lag_error)[best] > -4)
-    return phase + 2 * np.pi * turns[best][run - 1], certain[run - 1]
+    certain &= np.abs(off[best]) < 3
+    phase = phase + 2 * np.pi * turns[best][run - 1]
+    # A wave that meets the array's curve at one frequency by chance leaves it at the others.
+    certain &= mean(np.abs(phase - omega * distance / curve.phase_velocity) / doubt)[:, 0] < 4
+    return phase, certain[run - 1]
+
+
+def _plausible(lead: Array, blur: Array, varying: Array) -> Array:
+    """Return the prior density of `lead` = ln(c / U), which is measured to `blur`.
+
+    A surface wave's phase outruns its group: by about a tenth in the crust, and by more where
+    ln U is more `varying` over the band. In a uniform medium, U is steady and equals c.
+    """
+    scale = 0.027 + varying + blur / 2
+    ahead = np.maximum(lead + blur, 0) / scale
+    layered = 0.5 * ahead**2 * np.exp(-ahead) / scale
+    uniform = 0.06 * np.exp(-0.5 * (lead**2 + varying**2) / blur**2) / blur
+    return layered + uniform + 0.1 * special.ndtr((lead + 0.03) / (blur + 0.01))
