@@ -41,6 +41,7 @@ nav:
       - maps.md
       - tomography.md
       - ballistic.md
+      - dispersion.md
       - sources.md
   - Reference:
       - settings.md

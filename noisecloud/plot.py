@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from noisecloud.report import drawing
 from noisecloud.report.chart import Chart
 from noisecloud.report.charts import ballistic, changes, matrices, network, places, traces
+from noisecloud.report.charts import dispersion as curves
 from noisecloud.report.charts import layers as layered
 from noisecloud.report.inputs import read_events
 from noisecloud.report.selections import restored
@@ -31,6 +32,11 @@ _MEANS = {"network_dvv network_dvv_error network_flag": "time"} | {
 }
 _VELOCITIES = {
     "phase_velocity phase_velocity_error phase_velocity_flag model_phase_velocity": "mode frequency"
+}
+_CURVES = {
+    "phase_velocity phase_velocity_error group_velocity": "pair component mode frequency",
+    "network_phase_velocity network_phase_velocity_error": "component frequency",
+    "network_group_velocity network_group_velocity_error": "component frequency",
 }
 _DEPTH = {"vs_change vs_change_error vs_flag": "time depth"}
 
@@ -103,7 +109,8 @@ layers_fit = _drawn(
 l_curve = _drawn(places.l_curve, {"l_curve_misfit l_curve_norm": "trial_std"})
 misfit = _drawn(places.misfit, {"misfit_reduction": "time"}, timed=True)
 
-dispersion = _drawn(ballistic.dispersion, _VELOCITIES)
+dispersion = _drawn(curves.dispersion, _VELOCITIES | _CURVES)
+frequency_time = _drawn(curves.frequency_time, _CUBE)
 fk = _drawn(ballistic.fk, {"fk_power": "frequency wavenumber"} | _VELOCITIES)
 phase_change = _drawn(
     ballistic.phase_change, {"phase_change flag": "time mode frequency"}, timed=True

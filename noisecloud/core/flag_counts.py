@@ -65,5 +65,5 @@ def usable_line(counts: FlagCounts, remedies: Mapping[str, str]) -> str:
         line += f": {remedies[reason]}" if reason in remedies else ""
     if mean := counts.get("network_flag", {}).get("reasons"):
         doubted = counts["network_flag"]["values"] - counts["network_flag"]["usable"]
-        line += f"; the network's mean is flagged at {doubted:,} of its steps ({', '.join(mean)})"
+        line += f"; the network's mean is flagged at {doubted:,} of its values ({', '.join(mean)})"
     return line

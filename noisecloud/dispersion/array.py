@@ -4,10 +4,11 @@ In a diffuse field the real part of a ZZ spectrum goes as J0(k r), and that of R
 J0 - J2 (Aki 1957). That fixes k without any doubt about cycles, even on short paths.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from noisecloud.dispersion.ftan import FilterBank
 from noisecloud.dispersion.stacks import Array, stack_parts
@@ -19,9 +20,9 @@ from noisecloud.dsp.peaks import refine_peak
 FEWEST_DISTANCES, MOST_PAIRS = 6, 600
 #: The group velocities of surface waves, in m/s, for a search with nothing else to go by.
 WIDEST = (40.0, 5500.0)
-#: The fit's amplitude must be so many times its error.
+#: The fit's amplitude must be so many times its error, and more where a few pairs give that error.
 _EVIDENCE = 4.5
-_MOST_TRIALS = 3000
+_MOST_TRIALS, _MOST_ADDED = 3000, 19
 
 
 class ArrayCurve(NamedTuple):
@@ -29,7 +30,8 @@ class ArrayCurve(NamedTuple):
 
     coherence: the correlation of J0 with the data. spread: the share by which a pair's phase
     velocity may be expected to differ from the mean. velocity_range: where arrivals are looked
-    for, and `typical` their group velocity, in m/s. added: the number of frequencies below the band.
+    for, and `typical` their group velocity, in m/s.
+    added: the number of frequencies below the band.
     """
 
     frequency: Array
@@ -43,6 +45,29 @@ class ArrayCurve(NamedTuple):
     group_velocity_error: Array
     coherence: Array
     spread: Array
+
+    def packed(self) -> Array:
+        """Return it as one array of `packed_shape`, which a store can hold."""
+        packed = np.full(packed_shape(self.frequency.size - self.added), np.nan)
+        packed[0, :4] = *self.velocity_range, self.typical, self.added
+        packed[1:, : self.frequency.size] = self.frequency, *self[5:]
+        return packed
+
+    @classmethod
+    def unpacked(cls, packed: Array, component: str) -> Self:
+        """Undo `packed`."""
+        slowest, fastest, typical, added = packed[0, :4].tolist()
+        frequency, *rest = packed[1:, np.isfinite(packed[1])]
+        return cls(frequency, _wavefield(component), (slowest, fastest), typical, int(added), *rest)
+
+
+def packed_shape(frequencies: int) -> tuple[int, int]:
+    """Return the shape of a packed `ArrayCurve`, for a band of so many frequencies."""
+    return 8, frequencies + _MOST_ADDED
+
+
+def _wavefield(component: str) -> Wavefield:
+    return "vertical" if component == "ZZ" else "horizontal"
 
 
 def sample_of(distance: Array) -> NDArray[np.intp]:
@@ -64,7 +89,7 @@ def fit_array(
     velocity_range: tuple[float, float] | None = None,
 ) -> ArrayCurve:
     """Fit the mean curve to `stacks` (pair, lag) of pairs that are `distance` m apart."""
-    wavefield: Wavefield = "vertical" if component == "ZZ" else "horizontal"
+    wavefield = _wavefield(component)
     parts, shares = stack_parts(stacks[:, None], np.ones((len(stacks), 1)))
     held = shares.any(axis=1) & (distance > 0)
     # J0 also lies in the amplitudes, so the pairs get their own sizes back.
@@ -79,7 +104,7 @@ def fit_array(
         bins = Bins(distance, np.ones(distance.size), wavefield)
         # Where the ground varies too much for J0 to fit, longer waves may still fix the cycles.
         step = frequency[1] / frequency[0]
-        below = frequency[0] * step ** np.arange(-min(int(1.1 / np.log(step)), 24), 0)
+        below = frequency[0] * step ** np.arange(-_MOST_ADDED, 0)
         for tried in (frequency, np.append(below[below * np.abs(lag).max() > 3], frequency)):
             data = _real_spectra(scaled, lag, distance, tried, slowest)
             found = _fit(data, bins, tried, (limits[0], 3 * limits[1]))
@@ -87,7 +112,7 @@ def fit_array(
                 fitted, added, frequency = found, tried.size - frequency.size, tried
                 break
     phase, _, group, *_ = fitted
-    slow, fast = typical / 3, 2.5 * typical
+    slow, fast = typical / 3, min(2.5 * typical, WIDEST[1])
     if np.isfinite(phase).any():
         known = np.fmin(group, phase)
         typical = float(np.nanmedian(known))
@@ -124,11 +149,14 @@ def _real_spectra(
     mirrored = (-lag > lag[0] - interval / 2) & (-lag < lag[-1] + interval / 2)
     stacks = stacks - stacks.mean(axis=1, keepdims=True)
     stacks = stacks * np.where(mirrored, 1, 2) * ramp((1 - np.abs(lag) / np.abs(lag).max()) / 0.05)
-    late = (np.abs(lag) - distance[:, None] / slowest).astype(np.float32)
+    stacks, ends = stacks.astype(np.float32), (distance / slowest).astype(np.float32)[:, None]
     data = np.empty((frequency.size, distance.size))
-    for row, one in enumerate(frequency):
-        window = np.clip(2 - late * np.float32(one / 2), 0, 1)
-        data[row] = (stacks * window) @ np.cos(2 * np.pi * one * lag)
+    for row, one in enumerate(frequency.tolist()):
+        kept = slice(*np.searchsorted(lag, np.array([-1, 1]) * (ends.max() + 4 / one)))
+        window = np.clip(2 - (np.abs(lag[kept], dtype=np.float32) - ends) * (one / 2), 0, 1)
+        data[row] = (stacks[:, kept] * window) @ np.cos(2 * np.pi * one * lag[kept]).astype(
+            np.float32
+        )
     data /= np.median(np.abs(data), axis=1, keepdims=True) + 1e-300
     # A pair whose size is far from that of J0 has another gain, and must not rule the fit.
     gain = np.sqrt(np.mean(data**2, axis=0) * distance) + 1e-300
@@ -202,7 +230,11 @@ def _strongest(
     evidence = coherence * np.sqrt((count - 2) / (1 - coherence**2))
 
     good = (index > 1) & (index < trials.size - 2) & allowed[rows, index]
-    good &= (evidence > _EVIDENCE) & (error < 0.1) & (k * bins.distance.max() > 2)
+    good &= (
+        (evidence > max(_EVIDENCE, special.stdtrit(count - 2, 0.9997)))
+        & (error < 0.1)
+        & (k * bins.distance.max() > 2)
+    )
     good &= coherence > 0.9 * (fits * allowed).max(axis=1)
     good = _longest_run(good, np.log(k), np.log(omega), error, coherence)
     return _Wave(k, error, coherence, good, residual)

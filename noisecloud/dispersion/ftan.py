@@ -63,7 +63,7 @@ class Arrivals(NamedTuple):
 
 def default_alpha(cycles: Array) -> Array:
     """Return α for a wave that travels for so many periods; a longer path bears a narrower one."""
-    return np.clip(5 * np.sqrt(cycles), 5, 50)
+    return np.clip(4.5 * np.sqrt(cycles), 5, 50)
 
 
 class FilterBank:
@@ -107,11 +107,11 @@ class FilterBank:
         gain = np.exp(-interpolated(self.bins, nodes, level)).astype(np.float32)
         return spectrum * gain[:, None]
 
-    def sides(self, spectrum: Complex, index: int) -> tuple[Array, Complex]:
+    def sides(self, spectrum: Complex, index: int, finer: int = 1) -> tuple[Array, Complex]:
         """Return times (s) and the two sides (2, pair, time) through a filter, less its carrier."""
         used = np.flatnonzero(self.gain[:, index])
         used = slice(used[0], used[-1] + 1)
-        size = fft.next_fast_len(int(12 * self.width[index] / self.bins[1]) + 8)
+        size = fft.next_fast_len(int(12 * finer * self.width[index] / self.bins[1]) + 8)
         signal = fft.ifft(spectrum[:, used] * self.gain[used, index], size)
         time = np.arange(size // 2) / (size * self.bins[1])
         count = np.arange(np.count_nonzero(time <= self.length))
@@ -175,7 +175,10 @@ def _pick(time: Array, sides: Complex, first: Array, last: Array, duration: floa
     middle = envelope[:, 1:-1]
     tops[:, 1:-1] = middle * ((middle > envelope[:, :-2]) & (middle >= envelope[:, 2:]))
     tops *= inside
-    arrival, height = _top(envelope, tops.argmax(axis=1), step)
+    each = np.abs(sides[..., :end])
+    index = np.concatenate([tops[None], each * inside]).argmax(axis=2)
+    times, heights = _top(np.concatenate([envelope[None], each]), index, step)
+    arrival, height = times[0], heights[0]
     found = tops.any(axis=1) & (arrival >= first) & (arrival <= last)
 
     # The noise is taken near the arrival, since it may fade with lag.
@@ -190,18 +193,16 @@ def _pick(time: Array, sides: Complex, first: Array, last: Array, duration: floa
 
     apart = (time[:end] - arrival[:, None]) / duration
     later, earlier = ((tops * (sign * apart > 2)).max(axis=1) / noise[0] for sign in (1, -1))
-    each = [_top(one, (one * inside).argmax(axis=1), step) for one in np.abs(sides[..., :end])]
-    side_time, side_height = np.stack(each, axis=1)
     snr = found * height / noise[0]
     arrival = np.where(found, arrival, np.nan)
-    return Peaks(arrival, snr, later, earlier, side_time, side_height / noise[1:])
+    return Peaks(arrival, snr, later, earlier, times[1:], heights[1:] / noise[1:])
 
 
 def _top(envelope: Array, index: NDArray[np.intp], step: float) -> tuple[Array, Array]:
     """Return the time and height of the Gaussian through three samples around each `index`."""
-    index = np.clip(index, 1, envelope.shape[1] - 2)
-    around = np.take_along_axis(envelope, index[:, None] + np.arange(-1, 2), axis=1)
-    before, top, after = np.log(around.astype(float) + _TINY).T
+    index = np.clip(index, 1, envelope.shape[2] - 2)
+    around = np.take_along_axis(envelope, index[..., None] + np.arange(-1, 2), axis=2)
+    before, top, after = np.log(around.astype(float) + _TINY).transpose(2, 0, 1)
     shift = np.clip((after - before) / 2 / np.maximum(2 * top - before - after, 1e-9), -0.5, 0.5)
     return (index + shift) * step, np.exp(top + shift * (after - before) / 4)
 
@@ -293,5 +294,18 @@ def _variance(noise: Array, side: Array, parts: Array, shares: Array) -> Array:
     """
     spare = 1 - (shares**2).sum(axis=1, keepdims=True)
     times = (parts**2).sum(axis=-2) / np.where(spare > 0.1, spare, np.inf)
-    sides, times = ndimage.uniform_filter1d(np.stack([side**2, times]) / noise, 13, axis=-1)
-    return noise * np.maximum(1, np.maximum(sides - 1, times))
+    ratios = np.stack([side**2, times, np.ones_like(noise)]) / noise
+    sides, times, weight = ndimage.uniform_filter1d(ratios, 13, axis=-1)
+    # The sides' one degree of freedom must show twice the noise before it counts.
+    return noise + np.maximum(np.maximum(sides - 2, times - 1), 0) / weight
+
+
+def envelopes(stack: Array, lag: Array, frequency: Array, alpha: Array, time: Array) -> Array:
+    """Return the picture (time, frequency) in which `stack` is picked; each column peaks at 1."""
+    bank = FilterBank(lag, frequency, alpha, time.max())
+    spectrum = bank.whitened(stack[None, None] / (np.ptp(stack) or 1), time.max()[None])[:, 0]
+    columns = []
+    for index in range(frequency.size):
+        at, sides = bank.sides(spectrum, index, 4)
+        columns.append(np.interp(time, at, np.abs(sides.sum(axis=0)[0]), right=np.nan))
+    return np.transpose(columns) / (np.fmax.reduce(columns, axis=1) + _TINY)

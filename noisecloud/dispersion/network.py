@@ -13,8 +13,9 @@ from noisecloud.dispersion.settings import DispersionSettings
 from noisecloud.dispersion.stacks import Array, frequencies_of
 from noisecloud.dsp.medians import median
 
-#: A mean takes so many good pairs, or else a third of those with data.
-FEWEST_PAIRS = 5
+#: A mean takes an eighth of the pairs, within these limits, or a third of a few. Fewer would be
+#: those of one corner of the network.
+FEWEST_PAIRS = (5, 50)
 #: From this coherence on, the fit of J0 describes the whole array.
 COHERENT = 0.7
 
@@ -49,7 +50,7 @@ def network_curves(
     """
     band = slice(curve.added, None)
     with_data = np.count_nonzero(flag & DispersionFlag.NO_DATA == 0, axis=0)
-    fewest = np.clip(with_data / 3, 1, np.maximum(FEWEST_PAIRS, with_data / 50))
+    fewest = np.clip(with_data / 3, 1, np.clip(with_data / 8, *FEWEST_PAIRS))
     # Where the array gives a cycle, a wave that does not suit it may be another mode.
     excused = DispersionFlag.UNCERTAIN_CYCLE * int(np.isnan(curve.phase_velocity).all())
     group = _mean(*pairs[:2], flag & ~excused == 0, ends, fewest)

@@ -10,7 +10,16 @@ from scipy import special
 from noisecloud.cube.flags import raised
 from noisecloud.dispersion.array import ArrayCurve
 from noisecloud.dispersion.flags import DispersionFlag
-from noisecloud.dispersion.ftan import (FOLLOWED_SNR, LEAST_SNR, Arrivals, FilterBank, Mask, default_alpha, measure_arrivals, runs_of)
+from noisecloud.dispersion.ftan import (
+    FOLLOWED_SNR,
+    LEAST_SNR,
+    Arrivals,
+    FilterBank,
+    Mask,
+    default_alpha,
+    measure_arrivals,
+    runs_of,
+)
 from noisecloud.dispersion.settings import DispersionSettings
 from noisecloud.dispersion.stacks import Array, stack_parts
 
@@ -44,7 +53,7 @@ def measure_pairs(
     for length, members in _by_length(distance):
         alpha = default_alpha(frequency * length / curve.typical)
         alpha = np.full_like(alpha, settings.alpha) if settings.alpha else alpha
-        bank = FilterBank(lag, frequency, alpha, 1.2 * length / slowest)
+        bank = FilterBank(lag, frequency, alpha, 1.42 * length / slowest)
         for rows in np.array_split(
             members, min(members.size * ccf[0].size // _BATCH + 1, members.size)
         ):
@@ -63,11 +72,11 @@ def measure_pairs(
 
 
 def _by_length(distance: Array) -> Iterator[tuple[float, NDArray[np.intp]]]:
-    """Yield the pairs of each half octave in distance, which share filters, after its middle."""
+    """Yield the pairs of each octave in distance, which share filters, after its middle."""
     placed = np.flatnonzero(distance > 0)
-    level = np.rint(2 * np.log2(distance[placed]))
+    level = np.rint(np.log2(distance[placed]))
     for one in np.unique(level):
-        yield 2 ** (one / 2), placed[level == one]
+        yield 2**one, placed[level == one]
 
 
 def _velocities(
@@ -88,14 +97,16 @@ def _velocities(
     # Near the source, the phase of J0 or J0 - J2 departs from k r - π/4 by a term in 1 / k r.
     phase = np.where(phase > 2, phase, np.nan)
     phase += (1 / 8 if curve.wavefield == "vertical" else -7 / 8) / phase
-    cycles = np.where(certain, phase, 0.9 * omega * found.time) / (2 * np.pi)
+    expected = omega * distance / curve.phase_velocity
+    expected = np.where(np.isnan(expected), 0.9 * omega * found.time, expected)
+    cycles = np.where(certain & followed, phase, expected) / (2 * np.pi)
     short = (cycles < given.wavelengths) | (omega * distance / curve.velocity_range[0] < 2 * np.pi)
 
     flag = raised(DispersionFlag.SHORT_PATH, short)
     flag |= raised(DispersionFlag.WEAK_SIGNAL, ~strong & ~short)
     flag |= raised(DispersionFlag.JUMP, strong & ~lasting & ~short)
     flag |= raised(DispersionFlag.UNCERTAIN_CYCLE, usable & ~(certain & np.isfinite(phase)))
-    flag |= raised(DispersionFlag.SIDES_DISAGREE, disagree)
+    flag |= raised(DispersionFlag.SIDES_DISAGREE, disagree & ~short)
     flag |= raised(DispersionFlag.SECOND_ARRIVAL, second)
     group = np.where(seen, distance / found.time, np.nan)
     velocity = np.where(followed & certain, omega * distance / phase, np.nan)
@@ -115,7 +126,9 @@ def _sides_disagree(found: Arrivals, duration: Array) -> Mask:
     error = np.sqrt((1 / np.maximum(snr, 0.1) ** 2).sum(axis=0))
     apart = np.maximum(np.abs(found.side_phase), np.abs(time[0] - time[1]) / duration)
     return (
-        (snr.min(axis=0) > 5) & (snr.min(axis=0) > 0.25 * snr.max(axis=0)) & (apart > 1.2 + 2 * error)
+        (snr.min(axis=0) > 5)
+        & (snr.min(axis=0) > 0.25 * snr.max(axis=0))
+        & (apart > 1.2 + 2 * error)
     )
 
 

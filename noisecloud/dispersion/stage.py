@@ -1,8 +1,7 @@
-"""The plans of `measure_dispersion`: each pair's curves, and then the network's."""
+"""The plans of `measure_dispersion`: the array's fit, each pair's curves, and the network's."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,13 @@ from noisecloud.cube.defaults import check_band, default_band, lags_of
 from noisecloud.cube.flags import flag_attrs
 from noisecloud.cube.traces import Output, TraceJobs, in_order, times_of
 from noisecloud.cube.weights import in_period
-from noisecloud.dispersion.array import FEWEST_DISTANCES, ArrayCurve, fit_array, sample_of
+from noisecloud.dispersion.array import (
+    FEWEST_DISTANCES,
+    ArrayCurve,
+    fit_array,
+    packed_shape,
+    sample_of,
+)
 from noisecloud.dispersion.flags import CurveFlag, DispersionFlag
 from noisecloud.dispersion.network import network_curves
 from noisecloud.dispersion.pairs import VALUES, measure_pairs
@@ -33,11 +38,12 @@ MOST_PAIRS = 1024
 _VALUE, _SAMPLE, _FIT = 3e-5, 3e-9, 0.5
 
 _ALONG = ("frequency",)
+_FLAGGED = {"ancillary_variables": "flag"}
 OUTPUTS = {
-    "group_velocity": Output(_ALONG, "m/s", "group velocity"),
-    "group_velocity_error": Output(_ALONG, "m/s", "standard deviation of the group velocity"),
-    "phase_velocity": Output(_ALONG, "m/s", "phase velocity"),
-    "phase_velocity_error": Output(_ALONG, "m/s", "standard deviation of the phase velocity"),
+    f"{kind}_velocity{suffix}": Output(_ALONG, "m/s", f"{what}{kind} velocity", attrs=attrs)
+    for kind in ("group", "phase")
+    for suffix, what, attrs in (("", "", _FLAGGED), ("_error", "standard deviation of the ", {}))
+} | {
     "snr": Output(_ALONG, "1", "peak of the envelope over the rms of the noise", np.float32),
     "alpha": Output(_ALONG, "1", "α of the Gaussian filter", np.float32),
     "flag": Output(
@@ -60,7 +66,7 @@ NETWORK = {
 
 
 def plan(cube: xr.Dataset, settings: DispersionSettings, memory: int) -> Plan:
-    """Plan the curves. A job is a run of pairs, and all share the array's fit to a sample."""
+    """Plan the curves. A job is a run of pairs with all their steps."""
     cube, notes = _measurable(in_order(cube, NAME), settings)
     lag, distance = lags_of(cube, NAME), cube["distance"].values.astype(float)
     settings = derive(settings, band=settings.band or default_band(cube, lag, NAME))
@@ -73,64 +79,88 @@ def plan(cube: xr.Dataset, settings: DispersionSettings, memory: int) -> Plan:
     traces = replace(traces, unit={**traces.unit, "pair": min(traces.unit["pair"], MOST_PAIRS)})
     coords = {"frequency": ("frequency", frequency, described("Hz", "centre of the filter"))}
     layout = traces.layout(OUTPUTS, coords, provenance(settings))
-    sample, components = sample_of(distance), cube["component"].values.tolist()
-    pieces = np.split(sample, np.flatnonzero(np.diff(sample // traces.unit["pair"])) + 1)
+    components = cube["component"].values.tolist()
+    fits = _plan_fits(traces, lag, frequency, settings)
 
-    def fit(index: int) -> Call:
-        reads = (traces.read(pair=rows, component=slice(index, index + 1)) for rows in pieces)
-        stacks = [Call(_stack, *one, key=("stack", index, at)) for at, one in enumerate(reads)]
-        given = (lag, distance[sample], frequency, components[index], settings.velocity_range)
-        return Call(_fit, stacks, *given, key=("array", index))
-
-    fits = [fit(index) for index in range(len(components))]
+    def curves(at: slice) -> Call:
+        return Call(_curves, fits.layout.input("fit").read(component=at), components[at])
 
     def pair_jobs() -> Iterator[Job]:
         for run in traces.runs():
             reads = traces.read(**run)
-            measure = partial(_measure, lag, distance[run["pair"]], settings)
-            shape = reads[0].shape
-            seconds = _VALUE * frequency.size * shape[0] * shape[1] + _SAMPLE * np.prod(shape)
-            yield Job(run, Call(_pairs, measure, fits[run["component"]], *reads), seconds)
+            given = (lag, distance[run["pair"]], settings, curves(run["component"]), *reads)
+            seconds = _VALUE * frequency.size * np.prod(reads[0].shape[:2])
+            yield Job(run, Call(_pairs, *given), seconds + _SAMPLE * np.prod(reads[0].shape))
 
     labels = np.array([cube["station_a"].values, cube["station_b"].values], str)
     ends = np.unique(labels, return_inverse=True)[1].reshape(2, -1)
 
     def network_jobs() -> Iterator[Job]:
-        for at in runs(len(components), 1):
-            reads = [layout.input(name).read(component=at) for name in ("flag", *VALUES[:4])]
-            yield Job({"component": at}, Call(_network, fits[at.start], ends, *reads), _FIT)
+        reads = [layout.input(name).read() for name in ("flag", *VALUES[:4])]
+        yield Job({}, Call(_network, curves(slice(None)), ends, *reads))
 
-    variables = {name: replace(one, unit={"component": 1}) for name, one in NETWORK.items()}
-    network = Layout(layout.coords, variables, bare_sizes=layout.bare_sizes)
-    return Plan(network, network_jobs, previous=Plan(layout, pair_jobs, traces.needs, advice=notes))
+    pairs = Plan(layout, pair_jobs, traces.needs, previous=fits, advice=notes)
+    return Plan(replace(layout, variables=NETWORK), network_jobs, previous=pairs)
+
+
+def _plan_fits(
+    traces: TraceJobs, lag: Array, frequency: Array, settings: DispersionSettings
+) -> Plan:
+    """Plan the array's fit for each component. Its sample is stacked run by run."""
+    distance, components = (traces.cube[name].values for name in ("distance", "component"))
+    sample = sample_of(distance)
+    pieces = np.split(sample, np.flatnonzero(np.diff(sample // traces.unit["pair"])) + 1)
+    sizes = dict(zip(("field", "tried"), packed_shape(frequency.size), strict=True))
+    fit = Variable(("component", *sizes), np.float64, {}, {"component": 1}, hidden=True)
+
+    def jobs() -> Iterator[Job]:
+        for index, at in enumerate(runs(components.size, 1)):
+            reads = [traces.read(pair=rows, component=at) for rows in pieces]
+            stacks = [Call(_stack, *one, key=("stack", index, n)) for n, one in enumerate(reads)]
+            given = (lag, distance[sample], frequency, components[index], settings.velocity_range)
+            seconds = _FIT + _SAMPLE * sum(np.prod(one[0].shape) for one in reads)
+            yield Job({"component": at}, Call(_fit, stacks, *given), seconds)
+
+    layout = Layout(variables={"fit": fit}, bare_sizes={"component": components.size, **sizes})
+    return Plan(layout, jobs, traces.needs)
 
 
 def _stack(ccf: Array, windows: Array) -> Array:
     return whole_stack(ccf[:, 0], windows[:, 0])
 
 
-def _fit(stacks: Sequence[Array], *given: Any) -> ArrayCurve:
-    return fit_array(np.concatenate(stacks), *given)
+def _fit(steps: Times, stacks: Sequence[Array], *given: Any) -> Mapping[str, Array]:
+    return {"fit": fit_array(np.concatenate(stacks), *given).packed()[None]}
 
 
-def _measure(
-    lag: Array, distance: Array, settings: DispersionSettings, curve: ArrayCurve, *data: Array
-) -> Mapping[str, NDArray[Any]]:
-    return measure_pairs(data[0], data[1], lag, distance, curve, settings)
+def _curves(packed: Array, components: Sequence[str]) -> list[ArrayCurve]:
+    return [ArrayCurve.unpacked(*both) for both in zip(packed, components, strict=True)]
 
 
 def _pairs(
-    steps: Times, measure: Any, curves: Sequence[ArrayCurve], ccf: Array, windows: Array
+    steps: Times,
+    lag: Array,
+    distance: Array,
+    settings: DispersionSettings,
+    curves: Sequence[ArrayCurve],
+    ccf: Array,
+    windows: Array,
 ) -> Mapping[str, NDArray[Any]]:
-    found = [measure(curve, ccf[:, at], windows[:, at]) for at, curve in enumerate(curves)]
+    found = [
+        measure_pairs(ccf[:, at], windows[:, at], lag, distance, curve, settings)
+        for at, curve in enumerate(curves)
+    ]
     return {name: np.stack([one[name] for one in found], axis=1) for name in OUTPUTS}
 
 
 def _network(
-    steps: Times, curve: ArrayCurve, ends: NDArray[np.intp], *pairs: NDArray[Any]
+    steps: Times, curves: Sequence[ArrayCurve], ends: NDArray[np.intp], *pairs: NDArray[Any]
 ) -> Mapping[str, NDArray[Any]]:
-    found = network_curves(curve, ends, *(one[:, 0] for one in pairs))
-    return {name: values[None] for name, values in found.items()}
+    found = [
+        network_curves(curve, ends, *(one[:, at] for one in pairs))
+        for at, curve in enumerate(curves)
+    ]
+    return {name: np.stack([one[name] for one in found]) for name in NETWORK}
 
 
 def _measurable(

@@ -19,7 +19,7 @@ from noisecloud.report import record
 from noisecloud.report.page import Page
 from noisecloud.report.panels import Panel
 from noisecloud.report.sampling import StoredGroup
-from noisecloud.report.sections import changes, correlations, inversions, stations
+from noisecloud.report.sections import changes, correlations, dispersion, inversions, stations
 from noisecloud.store.ledger import UNKEPT, Ledger
 from noisecloud.store.location import Store
 from noisecloud.store.reading import open_group
@@ -147,6 +147,9 @@ class _Builder:
             self.add("Maps", group, inversions.maps, result, self.settings.true_map)
         for group, result in self.opened("ballistic", open_group).items():
             self.add("Depth", group, inversions.depth, result)
+        for group, result in self.opened("dispersion", open_group).items():
+            source = cubes.get(self.project.analyses[group].reads[0])
+            self.add("Dispersion", group, dispersion.panels, result, source)
         for group, result in self.opened("tomography", open_group).items():
             self.add("Velocity maps", group, inversions.velocity_maps, result)
         for group, result in self.opened("layers", open_group).items():

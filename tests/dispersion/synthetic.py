@@ -19,7 +19,9 @@ def crust(frequency):
 
 def group_of(phase):
     """U = dω / dk."""
-    return lambda f: 2e-5 * f / (f * 1.00001 / phase(f * 1.00001) - f * 0.99999 / phase(f * 0.99999))
+    return lambda f: (
+        2e-5 * f / (f * 1.00001 / phase(f * 1.00001) - f * 0.99999 / phase(f * 0.99999))
+    )
 
 
 def correlations(distance, phase, band, lag, component="ZZ", slope=0.0, sides=(1, 1), shift=0.0):

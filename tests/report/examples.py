@@ -9,6 +9,7 @@ import xarray as xr
 
 import noisecloud as nc
 from tests.ballistic.basin import Basin
+from tests.dispersion import synthetic
 from tests.dvv.synthetic import coda, noise
 from tests.sources import cases
 
@@ -39,6 +40,11 @@ def cube():
 def dvv():
     groups = {ODD[0]: STATIONS[:3]}
     return nc.measure_dvv(cube(), **DVV, keep_similarity=True, diagnosis=True, groups=groups)
+
+
+@functools.cache
+def surface_waves():
+    return synthetic.single_pair()
 
 
 @functools.cache

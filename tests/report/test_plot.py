@@ -24,6 +24,7 @@ TAKES = {
     examples.dvv: "dvv quality station_dvv coherence similarity station_matrix",
     examples.mwcs: "delays",
     examples.wavelet: "frequency_dvv",
+    examples.surface_waves: "frequency_time",
     examples.clocks: "clocks",
     examples.maps: "dvv_map l_curve misfit",
     examples.sources: "source_map",
@@ -208,6 +209,9 @@ def test_each_figure_takes_a_selection_or_says_what_it_lacks(name, monkeypatch):
 
     monkeypatch.setattr(plot.drawing, "draw", draw)
     for selected, drawable in selections(EXAMPLE[name]()):
+        # A spectrum takes more than one lag, and no gaps.
+        if name == "frequency_time":
+            drawable &= "lag" in selected.dims and bool(selected.ccf.notnull().all())
         with contextlib.nullcontext() if drawable else contextlib.suppress(nc.InputError):
             getattr(plot, name)(selected)
 
