@@ -17,8 +17,8 @@ def delays(result:Dataset, *, time:Any=None, component:Any=None, ax:Any=None)->A
     """Draw the delay of each pair in each lag window at one time; those not in the fit are grey."""
 def depth(result:Dataset, *, ax:Any=None, events:Any=None)->Axes:
     """Draw the change of shear velocity against time and depth."""
-def dispersion(result:Dataset, *, ax:Any=None)->Axes:
-    """Draw each mode's measured phase velocity, and dashed that of the model."""
+def dispersion(result:Dataset, *, component:Any=None, kind:Any=None, ax:Any=None)->Axes:
+    """Draw the unflagged curves of up to 300 pairs, and the network's with its error."""
 def dvv(result:Dataset, *, pair:Any=None, component:Any=None, station:Any=None, group:Any=None,
     truth:Any=None, label:Any=None, ax:Any=None, events:Any=None)->Axes:
     """Draw dv/v over time in a band of one standard deviation, from `measure_dvv`."""
@@ -29,6 +29,9 @@ def fk(result:Dataset, *, ax:Any=None)->Axes:
     """Draw the reference's power against wavenumber and frequency, with the picked modes."""
 def frequency_dvv(result:Dataset, *, ax:Any=None, events:Any=None)->Axes:
     """Draw the network's dv/v against time and frequency, from the method "wavelet"."""
+def frequency_time(cube:Dataset, *, dispersion:Any=None, pair:Any=None, component:Any=None,
+    ax:Any=None)->Axes:
+    """Draw a pair's envelopes against frequency and group velocity, with its picks."""
 def l_curve(result:Dataset, *, ax:Any=None)->Axes:
     """Draw the L-curve of `map_dvv` or `monitor_ballistic`, and mark the damping in use."""
 def layers(result:Dataset, *, ax:Any=None)->Axes:

@@ -189,7 +189,9 @@ def _pick(time: Array, sides: Complex, first: Array, last: Array, duration: floa
     samples = np.where(away, np.abs([positive + negative, positive, negative]), np.nan)
     # The median of a Rayleigh distribution is 1.18 times the rms of the signal under it.
     noise = median(samples.reshape(-1, _NOISE_SAMPLES)).reshape(3, -1) / 1.18
-    noise = np.maximum(np.nan_to_num(noise, nan=np.inf), 1e-5 * height + _TINY)
+    # In quiet data, the ripples beside a wave outside the window must not pass for an arrival.
+    floor = 1e-3 * np.abs(sides[..., ::2]).max(axis=(0, 2)) + _TINY
+    noise = np.maximum(np.nan_to_num(noise, nan=np.inf), floor)
 
     apart = (time[:end] - arrival[:, None]) / duration
     later, earlier = ((tops * (sign * apart > 2)).max(axis=1) / noise[0] for sign in (1, -1))

@@ -53,8 +53,8 @@ def network_curves(
     fewest = np.clip(with_data / 3, 1, np.clip(with_data / 8, *FEWEST_PAIRS))
     # Where the array gives a cycle, a wave that does not suit it may be another mode.
     excused = DispersionFlag.UNCERTAIN_CYCLE * int(np.isnan(curve.phase_velocity).all())
-    group = _mean(*pairs[:2], flag & ~excused == 0, ends, fewest)
-    phase = _mean(*pairs[2:], flag == 0, ends, fewest)
+    group = _mean(pairs[0], pairs[1], flag & ~excused == 0, ends, fewest)
+    phase = _mean(pairs[2], pairs[3], flag == 0, ends, fewest)
     fitted = np.array([curve.phase_velocity, curve.phase_velocity_error])[:, band]
     use_fit = np.isnan(phase[0]) | (np.isfinite(fitted[0]) & (curve.coherence[band] >= COHERENT))
     phase = np.where(use_fit, fitted, phase)

@@ -47,7 +47,7 @@ def wellington(data):
     folder = data / "wghs-array"
     stations = pd.read_csv(folder / "nz_wghs_c50.txt", sep="\t", names=["station", "x", "y"])
     stations["station"] = stations["station"].str.replace("_", ".")
-    waveforms = nc.open_archive(folder, stations=stations, sampling_rate=50)
+    waveforms = nc.open_archive(folder, stations=stations, sampling_rate=50, channels="BHZ")
     cube = nc.correlate(waveforms, band=[2, 15], window=30, max_lag=3, components="ZZ")
     frequency, slowness, _ = np.loadtxt(folder / "nz_wghs_rayleigh_0.txt").T
     return cube.compute(), lambda at: 1 / np.interp(at, frequency, slowness)

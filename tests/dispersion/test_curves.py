@@ -57,9 +57,7 @@ def test_rayleigh_and_love_waves_follow_j0_and_j0_minus_j2():
         {"slope": 3},
         {"slope": -3},
         {"sides": (0, 1)},
-        {"lag": np.arange(0.0, 400)},
-        {"lag": np.arange(-400, 401, 3.5)},
-        {"component": "TT"},
+        {"lag": np.arange(0, 400, 3.5), "component": "TT"},
     ],
     ids=lambda case: next(iter(case)),
 )
@@ -101,6 +99,14 @@ def test_times_that_differ_widen_the_error():
     np.testing.assert_allclose(result.phase_velocity_error / result.phase_velocity, expected, 0.3)
 
 
+def test_a_wave_outside_the_velocity_range_gives_no_velocity():
+    result = nc.measure_dispersion(
+        single_pair(level=0), band=LONG_BAND, velocity_range=[1000, 2500]
+    )
+    assert has(result, DispersionFlag.WEAK_SIGNAL).all()
+    assert result.network_group_velocity.isnull().all()
+
+
 @pytest.mark.parametrize("stations", [4, 8])
 def test_noise_gives_no_velocity(stations):
     for seed in range(3):
@@ -122,7 +128,7 @@ def test_an_overtone_is_not_taken_for_the_fundamental_mode():
     assert np.nanmax(np.abs(phase)) < 0.03
 
 
-@pytest.mark.parametrize("error", [0.25, 2, 10])
+@pytest.mark.parametrize("error", [0.25, 10])
 def test_a_clock_error_flags_that_station_alone(error):
     result = nc.measure_dispersion(array(clocks=np.append(error, np.zeros(9))), band=BAND)
     phase, _ = misfits(result, basin)

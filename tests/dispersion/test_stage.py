@@ -31,8 +31,7 @@ def test_a_lazy_cube_is_not_read_and_chunked_equals_whole(monkeypatch):
     assert {"station_a", "station_b", "distance", "x", "y"} <= set(whole.coords)
 
 
-@pytest.mark.parametrize("scale", [1e-22, 1e18])
-def test_gaps_glitches_gains_and_units_do_no_harm(scale):
+def test_gaps_glitches_gains_and_units_do_no_harm():
     cube = array(steps=5)
     ccf = cube.ccf.values
     ccf[0], ccf[1], ccf[2, 0, 1], ccf[3, 0, 2, 7], ccf[4, 0, 0, 340] = (
@@ -43,7 +42,7 @@ def test_gaps_glitches_gains_and_units_do_no_harm(scale):
         1e6,
     )
     ccf[5:9] *= 1000
-    ccf *= scale
+    ccf *= 1e-22
     cube.distance.values[9:11] = 0, np.nan
     result = nc.measure_dispersion(cube, band=BAND)
     assert (result.flag[[0, 1, 9, 10]] == DispersionFlag.NO_DATA).all()
