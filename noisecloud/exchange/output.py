@@ -14,7 +14,17 @@ import xarray as xr
 
 from noisecloud.core.errors import InputError, NoisecloudError
 
-_MAIN = ("dvv", "clock_error", "vs_change", "source", "group_velocity", "ccf", "alarm", "velocity", "vs")
+_MAIN = (
+    "dvv",
+    "clock_error",
+    "vs_change",
+    "source",
+    "group_velocity",
+    "ccf",
+    "alarm",
+    "velocity",
+    "vs",
+)
 
 log = logging.getLogger(__name__)
 

@@ -103,7 +103,7 @@ def test_a_wave_outside_the_velocity_range_gives_no_velocity():
     result = nc.measure_dispersion(
         single_pair(level=0), band=LONG_BAND, velocity_range=[1000, 2500]
     )
-    assert has(result, DispersionFlag.WEAK_SIGNAL).all()
+    assert has(result, DispersionFlag.WEAK_SIGNAL | DispersionFlag.JUMP).all()
     assert result.network_group_velocity.isnull().all()
 
 
