@@ -35,6 +35,7 @@ nav:
       - stacking.md
       - dvv.md
       - dvv-errors.md
+      - explanations.md
       - alarms.md
       - clocks.md
       - doublets.md

@@ -12,7 +12,15 @@ from matplotlib.axes import Axes
 
 from noisecloud.report import drawing
 from noisecloud.report.chart import Chart
-from noisecloud.report.charts import ballistic, changes, matrices, network, places, traces
+from noisecloud.report.charts import (
+    ballistic,
+    changes,
+    explanations,
+    matrices,
+    network,
+    places,
+    traces,
+)
 from noisecloud.report.charts import dispersion as curves
 from noisecloud.report.charts import layers as layered
 from noisecloud.report.inputs import read_events
@@ -37,6 +45,11 @@ _CURVES = {
     "phase_velocity phase_velocity_error group_velocity": "pair component mode frequency",
     "network_phase_velocity network_phase_velocity_error": "component frequency",
     "network_group_velocity network_group_velocity_error": "component frequency",
+}
+_EXPLAINED = {
+    "dvv predicted residual": "station pair group time",
+    "contribution": "station pair group term time",
+    "flag": "station pair group term",
 }
 _DEPTH = {"vs_change vs_change_error vs_flag": "time depth"}
 
@@ -85,6 +98,7 @@ station_dvv = _drawn(changes.station_dvv, {"station_dvv": "station time"}, timed
 frequency_dvv = _drawn(
     changes.frequency_dvv, {"network_frequency_dvv": "time frequency"}, timed=True
 )
+explanation = _drawn(explanations.explanation, _EXPLAINED, timed=True)
 clocks = _drawn(changes.clocks, {"clock_error clock_error_std": "station time"}, timed=True)
 
 coherence = _drawn(

@@ -31,14 +31,23 @@ def between_trials(table: Array, place: float) -> Array:
 
 def inverse(normal: Array) -> Array:
     """Invert normal equations. Terms that are the same get equal shares."""
-    size = np.sqrt(np.diag(normal)) + 1e-150
+    size = np.sqrt(np.where(np.diag(normal) > 1e-200, np.diag(normal), 1))
     sizes = np.outer(size, size)
     return np.linalg.inv(normal / sizes + _RIDGE * np.eye(size.size)) / sizes
 
 
+def robust_sizes(design: Array, data: Array, precision: Array) -> Array:
+    """Return Huber's fit of (parameter, time) to data whose errors are 1 / `precision`."""
+    sizes = np.zeros(len(design))
+    for _ in range(_ROUNDS):
+        weighted = design * precision**2 / np.maximum(abs(data - sizes @ design) * precision, HUBER)
+        sizes = inverse(weighted @ design.T) @ (weighted @ data)
+    return sizes
+
+
 @dataclass
 class SeriesFit:
-    """A fit as it proceeds. Arrays hold the steps of the fit, and a missing one has no weight.
+    """A fit as it proceeds. Arrays hold the steps of the fit; `data` have a median of zero.
 
     shapes, doubts: of each term, as in `Term`. precision: 1 / the relative error of each datum.
     places: where each term's time constant lies among its trials.
@@ -55,7 +64,6 @@ class SeriesFit:
         self.held: NDArray[np.bool_] = self.precision > 0
         self.places = np.array([len(one) // 2 for one in self.shapes], float)
         self.coefficients = np.zeros(len(self.shapes) + 1)
-        self.coefficients[-1] = np.median(self.data[self.held])
         #: (parameter, time): the terms at their time constants, and the offset.
         self.design = np.ones((self.coefficients.size, self.data.size))
         self._slopes: dict[int, Array] = {}
@@ -94,7 +102,7 @@ class SeriesFit:
                 weighted = self.design * self.weight
                 self.coefficients = inverse(weighted @ self.design.T) @ (weighted @ self.data)
                 self._reweigh(early=number == 0)
-            settled = abs(self.places - before).max(initial=0) < 0.05
+            settled = abs(self.places - before).max(initial=0) < 0.1
             if number and settled and self.scatter > 0.98 * scatter:
                 break
 

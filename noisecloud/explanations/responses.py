@@ -16,7 +16,7 @@ from noisecloud.explanations.timing import StepGrid
 
 #: Half a year later, a season comes back with the other sign.
 _LONGEST_DELAY = 182 * DAY
-_PER_DECADE = 12
+_PER_DECADE = 24
 #: About the most trials of one term.
 MOST_TRIALS = 256
 
@@ -29,6 +29,7 @@ class Term:
     shapes: (trial, time). logarithmic: the trials are evenly spaced in their logarithm.
     doubt: (trial, time), the standard deviation of `shapes` for values that were guessed.
     absent: (time,), where its column has no value.
+    since: (time,), the s since its first row, for a delay or a reservoir.
     """
 
     trials: Array
@@ -36,6 +37,13 @@ class Term:
     logarithmic: bool = True
     doubt: Array | None = None
     absent: NDArray[np.bool_] | None = None
+    since: Array | None = None
+
+    def past(self, time_constant: float) -> Array:
+        """Return the share of the term that comes from before its column's first row."""
+        assert self.since is not None
+        ratio = np.maximum(self.since, 0) / max(time_constant, 1e-9)
+        return np.exp(-ratio) if self.logarithmic else 1.0 * (ratio < 0.999)
 
 
 def earthquake_names(times: Sequence[dt.date]) -> dict[str, int]:
@@ -53,7 +61,7 @@ def make_terms(
 ) -> list[Term]:
     """Return the terms of the columns, of the earthquakes (ns) and of the trend, in that order."""
     terms = [_response(grid, one) for one in drivers] + [_healing(grid, t) for t in earthquakes]
-    seconds = np.arange(grid.size) * (grid.step / SECOND)
+    seconds = (np.arange(grid.size) - grid.place(grid.fit[0])) * (grid.step / SECOND)
     return terms + [Term(np.array([np.nan]), grid.as_measured(seconds)[None])] * trend
 
 
@@ -107,8 +115,10 @@ def _response(grid: StepGrid, driver: Driver) -> Term:
         shapes[row] = grid.as_measured(response)
         spread = response[grid.in_fit].std()
         doubt[row] = spread * np.sqrt(np.maximum(grid.stacked_at_times(guessed) - 1e-9, 0))
-    logarithmic = driver.response != "delayed"
-    return Term(trials * grid.step / SECOND, shapes, logarithmic, doubt, driver.absent[grid.cells])
+    seconds, logarithmic = grid.step / SECOND, driver.response != "delayed"
+    remembers = driver.response in ("delayed", "reservoir")
+    since = (grid.cells - driver.absent.argmin()) * seconds if remembers else None
+    return Term(trials * seconds, shapes, logarithmic, doubt, driver.absent[grid.cells], since)
 
 
 def _with_a_past(grid: StepGrid, driver: Driver) -> Array:

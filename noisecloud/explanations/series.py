@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from noisecloud.cube.flags import raised
 from noisecloud.dvv.measured import Array
-from noisecloud.explanations.fitting import OUTLIER, SeriesFit, between_trials
+from noisecloud.explanations.fitting import OUTLIER, SeriesFit, between_trials, robust_sizes
 from noisecloud.explanations.flags import ResidualFlag, TermFlag
 from noisecloud.explanations.responses import Term
 from noisecloud.explanations.uncertainty import term_errors
@@ -24,6 +24,7 @@ class SeriesExplainer:
         self.terms, self.fitted = terms, fitted
         self.shapes = [np.ascontiguousarray(term.shapes[:, fitted]) for term in terms]
         self.squares = [one**2 for one in self.shapes]
+        self.rounding = [1e-9 * abs(term.shapes[[0, -1]]).max() for term in terms]
         self.absent = np.zeros(terms[0].shapes.shape[1], bool)
         for term in terms:
             self.absent |= False if term.absent is None else term.absent
@@ -39,7 +40,7 @@ class SeriesExplainer:
         found |= {"contribution": np.full((count, dvv.size), np.nan)}
         found["residual_flag"] = raised(ResidualFlag.DVV_FLAGGED, flagged)
         if held.sum() >= _SPARE + sum(min(len(one), 2) for one in self.shapes):
-            self._fill(found, np.where(held, dvv[self.fitted], 0), error[self.fitted], held)
+            self._fill(found, dvv[self.fitted], error[self.fitted], held)
         found["predicted"] = found["offset"] + found["contribution"].sum(axis=0)
         found["residual"] = dvv - found["predicted"]
         unexplained = np.isnan(found["residual"]) & (found["residual_flag"] == 0)
@@ -50,9 +51,10 @@ class SeriesExplainer:
         # A step that is its own reference has no error, and must not take all the weight.
         usual = np.median(error[held & (error > 0)]) if (held & (error > 0)).any() else 1.0
         precision = held * usual / np.fmax(error, usual)
-        used = [
-            n for n, one in enumerate(self.shapes) if np.ptp(one[[0, -1]][:, held], axis=1).any()
-        ]
+        ranges = (np.ptp(one[[0, -1]][:, held], axis=1).max() for one in self.shapes)
+        used = [n for n, one in enumerate(ranges) if one > self.rounding[n]]
+        level = np.median(data[held])
+        data = np.where(held, data - level, 0)
         doubts = [self.terms[n].doubt for n in used]
         fit = SeriesFit(
             [self.shapes[n] for n in used],
@@ -64,20 +66,35 @@ class SeriesExplainer:
         errors = term_errors(fit)
         found["flag"][:], found["contribution"][:] = TermFlag.CONSTANT, 0
         found["flag"][used], found["coefficient_error"][used] = errors.flag, errors.coefficient
-        found["coefficient"][used], found["offset"] = fit.coefficients[:-1], fit.coefficients[-1]
+        found["coefficient"][used], found["offset"] = (
+            fit.coefficients[:-1],
+            level + fit.coefficients[-1],
+        )
+        residual, pasts = fit.residual, {}
         for n, place, spread in zip(used, fit.places, errors.place, strict=True):
             term, factor = self.terms[n], found["coefficient"][n]
             found["time_constant"][n], found["time_constant_error"][n] = _time(term, place, spread)
             found["contribution"][n] = factor * between_trials(term.shapes, place)
             if term.doubt is not None:
                 doubt = between_trials(term.doubt, place)
-                lacking, guessed = term.absent & (doubt > 0), abs(factor) * doubt > fit.scatter
+                lacking, guessed = term.absent & (doubt > 0), abs(factor) * doubt > 2 * fit.scatter
                 found["contribution"][n, lacking] = np.nan
                 found["residual_flag"] |= raised(ResidualFlag.NO_ENVIRONMENT, lacking)
                 found["residual_flag"] |= raised(ResidualFlag.PAST_ASSUMED, guessed & ~lacking)
+                if term.since is not None:
+                    past = term.past(found["time_constant"][n])
+                    if (4 * abs(factor) * doubt * past)[self.fitted][held].max() > fit.scatter:
+                        pasts[n] = past
+        if pasts:
+            # How full a reservoir was when its table began is not known, and neither is the
+            # weather that a delay still brings. The fit has avoided those steps; they now tell.
+            shapes = np.array(list(pasts.values()))[:, self.fitted]
+            sizes = robust_sizes(shapes, residual, precision / fit.scatter)
+            found["contribution"][list(pasts)] += sizes[:, None] * list(pasts.values())
+            residual = residual - sizes @ shapes
         if np.ptp(data[held]):
-            found["variance_explained"] = 1 - fit.residual[held].var() / data[held].var()
-        found["outlier_count"] = np.sum(abs(fit.residual) * precision > OUTLIER * fit.scatter)
+            found["variance_explained"] = 1 - residual[held].var() / data[held].var()
+        found["outlier_count"] = np.sum(abs(residual) * precision > OUTLIER * fit.scatter)
 
 
 def _time(term: Term, place: float, error: float) -> tuple[float, float]:

@@ -84,7 +84,7 @@ def plan(measurements: Any, settings: ExplanationSettings, memory: int) -> Plan:
         return Variable(dims, dtype, attrs, {dim: unit[dim] for dim in dims if dim in unit})
 
     variables = {
-        name: variable(dims, float, described(units, meaning))
+        name: variable(dims, float, described(units, meaning) | _flag_of(dims))
         for name, (dims, units, meaning) in _FLOATS.items()
     } | {
         name: variable(dims, dtype, described("1", meaning) | bits)
@@ -94,8 +94,9 @@ def plan(measurements: Any, settings: ExplanationSettings, memory: int) -> Plan:
     used |= {
         key: getattr(settings, key) or measured.attrs.get(key) for key in ("stack", "stack_align")
     }
+    used |= {key: measured.attrs.get(key) for key in ("reference", "reference_length", "detrend")}
     layout = Layout(coords, variables, provenance(settings, **used, step=grid.step / 1e9))
-    nbytes = 16 * steps * (MOST_TRIALS * len(drivers) + 64 * len(earthquakes))
+    nbytes = 16 * steps * MOST_TRIALS * names.size
     quakes = list(earthquakes.values())
     terms = Call(make_terms, grid, drivers, quakes, trend, key=("terms",), nbytes=nbytes)
 
@@ -107,6 +108,10 @@ def plan(measurements: Any, settings: ExplanationSettings, memory: int) -> Plan:
 
     needs = {"measure with a longer `step`, or use fewer terms": 2 * nbytes}
     return Plan(layout, jobs, needs, review=_review, advice=said)
+
+
+def _flag_of(dims: tuple[str, ...]) -> dict[str, str]:
+    return {"ancillary_variables": "flag" if "term" in dims else "residual_flag"} if dims else {}
 
 
 def _explain(

@@ -25,7 +25,7 @@ _LOOK_BACK = 3
 class StepGrid:
     """`size` steps of `step` ns from `start`. Only its end depends on times after the fit.
 
-    time: the steps that were measured. fitted: those of the fit. zero: those of the reference.
+    time: the steps that were measured. fitted: those of the fit. zero: of a fixed reference.
     stack: its weights, from the earliest step to the latest, which lies `ahead` steps ahead.
     stacked: whether a stack holds only steps of `time`, as one of `measure_dvv` does.
     sliding: the steps of a sliding reference, or 0.
@@ -33,7 +33,7 @@ class StepGrid:
 
     time: Times
     fitted: slice
-    zero: NDArray[np.bool_]
+    zero: NDArray[np.bool_] | None
     start: int
     step: int
     size: int
@@ -71,7 +71,7 @@ class StepGrid:
         sliding = attrs["reference_length"] if attrs.get("reference") == "sliding" else 0
         zero = reference_steps_of(time, attrs)
         return cls(
-            *(time, slice(rows[0], rows[-1] + 1), inside if zero is None else zero),
+            *(time, slice(rows[0], rows[-1] + 1), zero),
             *(first - early * step, step, size, stack, ahead, "method" in attrs),
             min(int(sliding * SECOND // step), size),
         )
@@ -102,12 +102,15 @@ class StepGrid:
         return self._mean(values, self.stack)
 
     def as_measured(self, values: Array) -> Array:
-        """Return values on the grid after the moving stack, and against the reference."""
+        """Return values on the grid after the moving stack, and against the reference.
+
+        A reference without dates only adds a constant, which the model's offset takes.
+        """
         found = self.stacked_at_times(values)
         if self.sliding:
             weights = np.append(np.ones(self.sliding), np.zeros(self.stack.size))
             return found - self._mean(values, weights)
-        return found - values[self.cells[self.zero]].mean()
+        return found if self.zero is None else found - values[self.cells[self.zero]].mean()
 
     def _mean(self, values: Array, weights: Array) -> Array:
         if weights.size == 1:

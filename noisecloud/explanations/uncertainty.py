@@ -15,6 +15,8 @@ from noisecloud.explanations.flags import TermFlag
 _RULED_OUT = 3.3
 #: How far from the best one others are tried, in trials.
 _AWAY = 2.0 ** np.arange(-1, 9)
+#: No place between two trials is known better.
+_FINEST = 0.02
 
 
 class TermErrors(NamedTuple):
@@ -62,13 +64,13 @@ def term_errors(fit: SeriesFit) -> TermErrors:
         sigmas = worse / (spread(models[1:] - models[0]) + 1e-300)
         near = (sigmas < _RULED_OUT) | (abs(away - best) < 0.6)
         steps = np.maximum(sigmas[near], 1)
-        places[term] = np.max(abs(away[near] - best) / steps)
+        places[term] = max(np.max(abs(away[near] - best) / steps), _FINEST)
         moves = (coefficients[1:][near] - coefficients[0]) / steps[:, None]
         variance += np.max(moves**2, axis=0)
         at_bound = min(best, last - best) < 0.5
         flag[term] = raised(TermFlag.AT_BOUND, at_bound)
         flag[term] |= raised(TermFlag.UNRESOLVED, not at_bound and sigmas[[0, -1]].min() < 1)
-    error = np.where(inflation > 1e8, np.inf, np.sqrt(variance))
+    error = np.where((inflation > 1e8) | ~sums.any(axis=1), np.inf, np.sqrt(variance))
     size = abs(fit.coefficients[:-1])
     # Much that is shared does no harm where the rest still fixes the coefficient well.
     alike = (inflation > 100) | ((inflation > 10) & (size < 10 * error))

@@ -19,7 +19,14 @@ from noisecloud.report import record
 from noisecloud.report.page import Page
 from noisecloud.report.panels import Panel
 from noisecloud.report.sampling import StoredGroup
-from noisecloud.report.sections import changes, correlations, dispersion, inversions, stations
+from noisecloud.report.sections import (
+    changes,
+    correlations,
+    dispersion,
+    explanations,
+    inversions,
+    stations,
+)
 from noisecloud.store.ledger import UNKEPT, Ledger
 from noisecloud.store.location import Store
 from noisecloud.store.reading import open_group
@@ -143,6 +150,7 @@ class _Builder:
         self.page.summary = self.summary()
 
         self.changes(results)
+        self.explanations()
         for group, result in self.opened("maps", open_group).items():
             self.add("Maps", group, inversions.maps, result, self.settings.true_map)
         for group, result in self.opened("ballistic", open_group).items():
@@ -181,6 +189,15 @@ class _Builder:
             if "Velocity change" in self.page.sections:
                 self.page.headlines.append(changes.headline(group, result))
             self.add("Quality", group, changes.quality, result)
+
+    def explanations(self) -> None:
+        """Add each explanation, with the first table of alarms that watches it."""
+        alarms = self.opened("alarms", open_group)
+        for group, result in self.opened("explanations", open_group).items():
+            own = (
+                one for name, one in alarms.items() if group in self.project.analyses[name].reads
+            )
+            self.add("Explanations", group, explanations.panels, result, next(own, None))
 
     def summary(self) -> str:
         """Say how many stations and pairs there are, and for what time."""

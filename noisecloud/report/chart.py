@@ -93,6 +93,7 @@ class Chart:
     title: str = ""
     windows: Sequence[tuple[float, float]] = ()
     equal: bool = False
+    legend_beside: bool = False
 
     @property
     def empty(self) -> bool:

@@ -33,7 +33,8 @@ def draw(chart: Chart, ax: Axes | None, events: Sequence[MarkedEvent]) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=(5.8, 4.8) if chart.equal else (7, 3.8), layout="constrained")[1]
+        size = (5.8, 4.8) if chart.equal else (9, 6) if chart.legend_beside else (7, 3.8)
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
     # A second result on the same axes takes the next colours.
     used = {line.get_color() for line in ax.lines} & set(PALETTE)
     if chart.image:
@@ -58,7 +59,9 @@ def draw(chart: Chart, ax: Axes | None, events: Sequence[MarkedEvent]) -> Axes:
     if chart.empty:
         ax.text(0.5, 0.5, "no data", color=GREY, ha="center", transform=ax.transAxes)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        place = beside if chart.legend_beside else {}
+        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none", **place)
     return ax
 
 

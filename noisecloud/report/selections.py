@@ -10,7 +10,7 @@ import xarray as xr
 from noisecloud.core.errors import InputError, listed
 
 #: Dimensions of labels, which the figures take as scalars too. The others are axes.
-_LABELS = ("pair", "component", "station", "channel", "group", "mode")
+_LABELS = ("pair", "component", "station", "channel", "group", "mode", "term")
 
 
 def restored(result: Any, reads: Mapping[str, str], *, timed: bool) -> Any:

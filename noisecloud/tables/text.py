@@ -1,9 +1,11 @@
 """The one place that decodes users' text files, however their editor saved them."""
 
 import codecs
+import gzip
 import logging
 import os
 import re
+import zlib
 
 from noisecloud.core.errors import InputError
 
@@ -29,11 +31,14 @@ def read_text(path: str | os.PathLike[str], *, limit: int = MOST_BYTES) -> str:
 
 
 def read_bytes(path: str | os.PathLike[str], *, limit: int = MOST_BYTES) -> bytes:
-    """Return a file's content; refuse one of more than `limit` bytes."""
+    """Return a file's content, unpacked if it is gzip; refuse one of more than `limit` bytes."""
     try:
         with open(path, "rb") as file:
             large = os.fstat(file.fileno()).st_size > limit
-            content = b"" if large else file.read(limit + 1)
+            opened = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            content = b"" if large else opened.read(limit + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise InputError(f"{path} is a damaged gzip file. Fetch or pack it again.") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Give the path of a readable file.") from None
     if large or len(content) > limit:
