@@ -48,7 +48,7 @@ def speed() -> None:
 
 def unrelated() -> None:
     """Count how often a driver that has nothing to do with dv/v is beyond two errors."""
-    for days, memory in [(365, 30), (1826, 5), (1826, 100), (1826, 500)]:
+    for days, memory in [(365, 30), (1826, 5), (1826, 200)]:
         shares = {}
         for response in ("linear", "delayed", "reservoir", "diffused"):
             beyond = []

@@ -12,7 +12,9 @@ from noisecloud.explanations.fitting import HUBER, SeriesFit, between_trials, in
 from noisecloud.explanations.flags import TermFlag
 
 #: Time constants that fit worse by so many standard deviations count as ruled out.
-_RULED_OUT = 3.3
+_RULED_OUT = 2.2
+#: A search finds chance fits. So it takes more to rule out one that makes its term smaller.
+_BY_CHANCE = 3.3
 #: How far from the best one others are tried, in trials.
 _AWAY = 2.0 ** np.arange(-1, 9)
 #: No place between two trials is known better.
@@ -32,6 +34,7 @@ def term_errors(fit: SeriesFit) -> TermErrors:
 
     With fixed time constants, a coefficient is a weighted sum of the data. Each time constant
     then adds what the coefficients change by among those of its trials that fit about as well.
+    A trial fits worse by |d|² / (standard deviation of d · noise) if its model differs by d.
     """
     design, root = fit.design, np.sqrt(fit.trust)
     limit, scaled = HUBER * fit.scatter, fit.residual * root
@@ -63,10 +66,11 @@ def term_errors(fit: SeriesFit) -> TermErrors:
         worse = np.maximum(factors[0] ** 2 * size[0] - factors[1:] ** 2 * size[1:], 0)
         sigmas = worse / (spread(models[1:] - models[0]) + 1e-300)
         near = (sigmas < _RULED_OUT) | (abs(away - best) < 0.6)
-        steps = np.maximum(sigmas[near], 1)
-        places[term] = max(np.max(abs(away[near] - best) / steps), _FINEST)
-        moves = (coefficients[1:][near] - coefficients[0]) / steps[:, None]
-        variance += np.max(moves**2, axis=0)
+        places[term] = max(np.max((abs(away - best) / np.maximum(sigmas, 1))[near]), _FINEST)
+        moves = (coefficients[1:] - coefficients[0]) / np.maximum(sigmas, 1)[:, None]
+        counts = np.tile(near[:, None], count)
+        counts[:, term] |= (sigmas < _BY_CHANCE) & (moves[:, term] * factors[0] < 0)
+        variance += np.max(counts * moves**2, axis=0)
         at_bound = min(best, last - best) < 0.5
         flag[term] = raised(TermFlag.AT_BOUND, at_bound)
         flag[term] |= raised(TermFlag.UNRESOLVED, not at_bound and sigmas[[0, -1]].min() < 1)
