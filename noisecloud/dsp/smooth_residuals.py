@@ -75,27 +75,32 @@ def _independent_mixtures(design: Array, residual: Array) -> Array:
     return np.linalg.eigh(seen.T @ seen)[1].T @ patterns
 
 
-def spread_of_sums(design: Array, residual: Array) -> Callable[[Array], Array]:
-    """Return what gives the standard deviation of weighted sums, (sum, time), of a fit's noise.
+class SmoothNoise:
+    """The noise of one series, for a fit that is not whitened, or only in part.
 
-    This serves a fit that was not whitened: its coefficients are such sums.
     design: (parameter, time). residual: (time,). No datum is missing, and an offset was fitted.
+    power: of the noise in each term of `transform`.
     """
-    # A few steps come twice, with half their weight, so that the transform has a fast length.
-    steps = np.linspace(0, residual.size - 1, fft.next_fast_len(residual.size)).round().astype(int)
-    repeats = np.bincount(steps)
 
-    def transform(series: Array) -> Array:
-        return fft.dct(series.take(steps, axis=-1), norm="ortho")[..., 1:]
+    def __init__(self, design: Array, residual: Array) -> None:
+        # A few steps come twice, so that the transform has a fast length.
+        places = np.linspace(0, residual.size - 1, fft.next_fast_len(residual.size))
+        self._steps = places.round().astype(int)
+        design, noise = self.transform(design), self.transform(residual)
+        design /= np.linalg.norm(design, axis=1, keepdims=True) + 1e-300
+        self.power = _noise_power(design, noise)
+        # The many fast terms would dictate the power of the few slow ones, which matter most.
+        slow = max(_SLOW + len(design), noise.size // 32)
+        if noise.size > 1.5 * slow:
+            self.power[:slow] = _noise_power(design[:, :slow], noise[:slow])
 
-    design, noise = transform(design), transform(residual)
-    design /= np.linalg.norm(design, axis=1, keepdims=True) + 1e-300
-    power = _noise_power(design, noise)
-    # The many fast terms would dictate the power of the few slow ones, which matter most here.
-    slow = max(_SLOW + len(design), noise.size // 32)
-    if noise.size > 1.5 * slow:
-        power[:slow] = _noise_power(design[:, :slow], noise[:slow])
-    return lambda weights: np.sqrt(transform(weights / repeats) ** 2 @ power)
+    def transform(self, series: Array) -> Array:
+        """Return the cosine terms k > 0 of (..., time)."""
+        return fft.dct(series.take(self._steps, axis=-1), norm="ortho")[..., 1:]
+
+    def spread(self, weights: Array) -> Array:
+        """Return the standard deviation of the noise's sum with `weights` (..., time)."""
+        return np.sqrt(self.transform(weights / np.bincount(self._steps)) ** 2 @ self.power)
 
 
 def _noise_power(design: Array, residual: Array) -> Array:

@@ -4,7 +4,7 @@ The fit itself does not whiten the data. That would favour the fastest wiggles o
 which the ground and the measurement smooth in ways that no term describes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +27,15 @@ def between_trials(table: Array, place: float) -> Array:
     """Return the row of `table` (trial, ...) at a place between two trials."""
     below = max(min(int(place), len(table) - 2), 0)
     return table[below] + (place - below) * (table[min(below + 1, len(table) - 1)] - table[below])
+
+
+def peak(gain: Array) -> float:
+    """Return the place of the largest value, between trials by a parabola."""
+    best = int(gain.argmax())
+    if best in (0, gain.size - 1):
+        return best
+    low, top, high = gain[best - 1 : best + 2]
+    return best + (high - low) / (2 * (2 * top - low - high) or np.inf)
 
 
 def inverse(normal: Array) -> Array:
@@ -69,12 +78,13 @@ class SeriesFit:
         self._slopes: dict[int, Array] = {}
         self._doubts: dict[int, Array] = {}
         for term, place in enumerate(self.places):
-            self._move(term, place)
+            self.move(term, place)
         values, self._spikes = self.data[self.held], np.zeros(self.data.size)
         self._spikes[self.held] = abs(values - ndimage.median_filter(values, 7, mode="mirror"))
         self._reweigh(early=True)
 
-    def _move(self, term: int, place: float) -> None:
+    def move(self, term: int, place: float) -> None:
+        """Give a term another time constant."""
         shapes, doubt, last = self.shapes[term], self.doubts[term], len(self.shapes[term]) - 1
         self.places[term], self.design[term] = place, between_trials(shapes, place)
         if doubt is not None:
@@ -96,12 +106,9 @@ class SeriesFit:
             before = self.places.copy()
             for term, shapes in enumerate(self.shapes):
                 if len(shapes) > 1:
-                    self._move(term, self._search(term, squares[term]))
+                    self.move(term, self._search(term, squares[term]))
             scatter = self.scatter
-            for _ in range(2):
-                weighted = self.design * self.weight
-                self.coefficients = inverse(weighted @ self.design.T) @ (weighted @ self.data)
-                self._reweigh(early=number == 0)
+            self.solve({}, early=number == 0)
             settled = abs(self.places - before).max(initial=0) < 0.1
             if number and settled and self.scatter > 0.98 * scatter:
                 break
@@ -114,12 +121,22 @@ class SeriesFit:
         left = self.data - solve @ (weighted @ self.data) @ others
         products = np.vstack([left * self.weight, weighted]) @ self.shapes[term].T
         size, shared = squares @ self.weight, np.sum(products[1:] * (solve @ products[1:]), axis=0)
-        gain = products[0] ** 2 / np.maximum(size - shared, 1e-9 * size + 1e-300)
-        best = int(gain.argmax())
-        if best in (0, gain.size - 1):
-            return best
-        low, top, high = gain[best - 1 : best + 2]
-        return best + (high - low) / (2 * (2 * top - low - high) or np.inf)
+        return peak(products[0] ** 2 / np.maximum(size - shared, 1e-9 * size + 1e-300))
+
+    def solve(self, known: Mapping[int, float], *, early: bool = False) -> None:
+        """Fit the coefficients that are not `known`, and renew the weights."""
+        self.coefficients[list(known)] = list(known.values())
+        free = np.delete(np.arange(len(self.design)), list(known))
+        data = self.data - sum(size * self.design[term] for term, size in known.items())
+        for _ in range(2):
+            weighted = self.design[free] * self.weight
+            self.coefficients[free] = inverse(weighted @ self.design[free].T) @ (weighted @ data)
+            self._reweigh(early=early)
+
+    def without_spikes(self) -> Array:
+        """Return the data, with the model in place of values far from it and from neighbours."""
+        wild = np.minimum(abs(self.residual), self._spikes) * self.precision
+        return self.data - self.residual * (wild > OUTLIER * self.scatter)
 
     def _reweigh(self, *, early: bool) -> None:
         """Weigh the residuals. An `early` fit may be far off, and then rejects only spikes."""

@@ -29,7 +29,7 @@ class Term:
     shapes: (trial, time). logarithmic: the trials are evenly spaced in their logarithm.
     doubt: (trial, time), the standard deviation of `shapes` for values that were guessed.
     absent: (time,), where its column has no value.
-    since: (time,), the s since its first row, for a delay or a reservoir.
+    since: (time,), the s since its first row, for a delay or a reservoir. sudden: it is a step.
     """
 
     trials: Array
@@ -38,6 +38,7 @@ class Term:
     doubt: Array | None = None
     absent: NDArray[np.bool_] | None = None
     since: Array | None = None
+    sudden: bool = False
 
     def past(self, time_constant: float) -> Array:
         """Return the share of the term that comes from before its column's first row."""
@@ -148,4 +149,4 @@ def _healing(grid: StepGrid, time: int) -> Term:
         shapes[row] = grid.as_measured(response)
     # An earthquake long before the fit, or after it, leaves nothing there but rounding.
     shapes[np.ptp(shapes[:, grid.fitted], axis=1) < 1e-3] = 0
-    return Term(trials * grid.step / SECOND, shapes)
+    return Term(trials * grid.step / SECOND, shapes, sudden=True)

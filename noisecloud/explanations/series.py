@@ -11,7 +11,7 @@ from noisecloud.dvv.measured import Array
 from noisecloud.explanations.fitting import OUTLIER, SeriesFit, between_trials, robust_sizes
 from noisecloud.explanations.flags import ResidualFlag, TermFlag
 from noisecloud.explanations.responses import Term
-from noisecloud.explanations.uncertainty import term_errors
+from noisecloud.explanations.uncertainty import FitErrors
 
 #: A fit needs so many more values than it has parameters.
 _SPARE = 8
@@ -63,15 +63,15 @@ class SeriesExplainer:
             precision,
         )
         fit.run([self.squares[n] for n in used])
-        errors = term_errors(fit)
+        errors = FitErrors(fit, [k for k, n in enumerate(used) if self.terms[n].sudden])
         found["flag"][:], found["contribution"][:] = TermFlag.CONSTANT, 0
-        found["flag"][used], found["coefficient_error"][used] = errors.flag, errors.coefficient
         found["coefficient"][used], found["offset"] = (
             fit.coefficients[:-1],
             level + fit.coefficients[-1],
         )
         residual, pasts = fit.residual, {}
-        for n, place, spread in zip(used, fit.places, errors.place, strict=True):
+        for k, (n, place) in enumerate(zip(used, fit.places, strict=True)):
+            found["coefficient_error"][n], spread, found["flag"][n] = errors.of(k)
             term, factor = self.terms[n], found["coefficient"][n]
             found["time_constant"][n], found["time_constant_error"][n] = _time(term, place, spread)
             found["contribution"][n] = factor * between_trials(term.shapes, place)

@@ -134,11 +134,14 @@ def test_an_unrelated_red_driver_stays_within_two_errors(response):
 def test_errors_describe_the_scatter_and_a_series_alone_gives_the_same():
     rng = np.random.default_rng(4)
     table = weather(rng, DAYS)
-    dvv = stations(table, [ground(table) + 4e-5 * red(rng, DAYS, 15) for _ in range(70)])
+    truth = ground(table) - 1e-3 * healing(np.arange(DAYS) - 700, 100)
+    dvv = stations(table, [truth + 4e-5 * red(rng, DAYS, 15) for _ in range(70)])
     dvv["station_flag"] = xr.zeros_like(dvv["station_dvv"], int)
     dvv["station_flag"][0, 5:], dvv["station_flag"][69, 10] = 4, 4
-    found = nc.explain_dvv(dvv.chunk(station=9, time=333), table, series="station")
-    for name, truth in (("coefficient", [2e-5, -0.01]), ("time_constant", [40 * DAY, 60 * DAY])):
+    options = {"series": "station", "earthquakes": "2016-12-01"}
+    found = nc.explain_dvv(dvv.chunk(station=9, time=333), table, **options)
+    truths = {"coefficient": [2e-5, -0.01, -1e-3], "time_constant": np.r_[40, 60, 100] * DAY}
+    for name, truth in truths.items():
         wrong = np.sqrt(((found[name] - np.array(truth)) ** 2).mean("station"))
         ratio = found[f"{name}_error"].median("station") / wrong
         assert ((ratio > 0.75) & (ratio < 2)).all()
@@ -146,7 +149,7 @@ def test_errors_describe_the_scatter_and_a_series_alone_gives_the_same():
     assert found["predicted"][0].isnull().all()
     assert found["flagged_count"][69] == 1
     assert found["residual_flag"][69, 10] == ResidualFlag.DVV_FLAGGED
-    alone = nc.explain_dvv(dvv.isel(station=[69]), table, series="station")
+    alone = nc.explain_dvv(dvv.isel(station=[69]), table, **options)
     xr.testing.assert_allclose(alone, found.isel(station=[69]), rtol=1e-9)
 
 
