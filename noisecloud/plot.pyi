@@ -25,6 +25,9 @@ def dvv(result:Dataset, *, pair:Any=None, component:Any=None, station:Any=None, 
 def dvv_map(result:Dataset, *, time:Any=None, variable:Any='dvv', limit:Any=None,
     ax:Any=None)->Axes:
     """Draw a map of `map_dvv` with the stations, by default for the last step with data."""
+def explanation(result:Dataset, alarms:Any=None, *, part:Any=None, station:Any=None, pair:Any=None,
+    group:Any=None, ax:Any=None, events:Any=None)->Axes:
+    """Draw dv/v with its model from `explain_dvv`, and below them each term and the residual."""
 def fk(result:Dataset, *, ax:Any=None)->Axes:
     """Draw the reference's power against wavenumber and frequency, with the picked modes."""
 def frequency_dvv(result:Dataset, *, ax:Any=None, events:Any=None)->Axes:
