@@ -73,7 +73,7 @@ def layers():
             f"{name}: top 250 m off by {np.median(misfits):+.1%} (worst "
             f"{max(misfits, key=abs):+.1%}), within two errors {np.mean(np.abs(z) < 2):.1%}"
         )
-    for seed in range(4):
+    for seed in range(2):
         places = np.random.default_rng(seed).uniform(0, 3000, (16, 2))
         cube = basins.diffuse_cube(basins.BASIN, pd.DataFrame(places, columns=["x", "y"]), seed)
         model = nc.invert_layers(nc.measure_dispersion(cube, band=(0.5, 3)))

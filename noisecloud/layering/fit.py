@@ -22,8 +22,8 @@ LAYERS = 21
 _PRIOR_STD, _PRIOR_LENGTH = 0.3, 1.0
 # No array stands on ground that is layered to better than this share of its velocities.
 _LEAST_ERROR = 0.01
-# The ratio Vp / Vs of dry ground. What it would change counts as an error.
-_DRY = 1.8
+# Vp / Vs of dry ground, and of soil that may be dry or wet. Beyond 3, the waves hardly feel it.
+_DRY, _SOIL = 1.8, 3.0
 _MOST_ITERATIONS, _SETTLED = 20, 0.1
 # Brocher (2005), equations 9 and 1: Vp from Vs, and density from Vp, in km/s and g/cm³.
 _VP, _DENSITY = (
@@ -58,9 +58,9 @@ class LayerFit(NamedTuple):
 
 
 def materials(vs: Array, vp_vs: float | None) -> tuple[Array, Array]:
-    """Return Vp (m/s) and density (kg/m³). Brocher's relations get floors for wet soil."""
+    """Return Vp (m/s) and density (kg/m³). Brocher's relations for rock get limits for soil."""
     valid = np.minimum(vs, 4500)
-    vp = np.maximum(1e3 * polyval(valid / 1e3, _VP), 1500) * vs / valid
+    vp = vs * np.minimum(1e3 * polyval(valid / 1e3, _VP) / valid, _SOIL)
     density = np.maximum(1e3 * polyval(np.minimum(vp, 8500) / 1e3, _DENSITY), 1800)
     return vp if vp_vs is None else vp_vs * vs, density
 

@@ -23,5 +23,5 @@ class LayerSettings(Settings):
     vp_vs: Annotated[Number, Field(ge=1.3, le=20)] | None = Field(
         None,
         description="Vp / Vs of all layers, such as 1.8 for dry ground. Default: Brocher's "
-        "relation for rock, with a Vp of at least 1500 m/s as in soil below the water table.",
+        "relation for rock, and at most 3.",
     )

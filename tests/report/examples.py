@@ -11,7 +11,9 @@ import noisecloud as nc
 from tests.ballistic.basin import Basin
 from tests.dispersion import synthetic
 from tests.dvv.synthetic import coda, noise
+from tests.layering import basins
 from tests.sources import cases
+from tests.tomography import trials
 
 #: Names that HTML, plotly or matplotlib would each take for their own markup.
 ODD = ["<b>B</b>", "$x^$&amp;", "</script><i>", "_%{y}"]
@@ -34,6 +36,17 @@ def cube():
     places = pd.DataFrame({"x": [0, 4e3, 9e3, 2e3, 7e3], "y": [0, 1e3, 3e3, 8e3, 6e3]}, STATIONS)
     traces = ccf[:, None].astype(np.float32)
     return nc.make_cube(traces, pair=PAIRS, component="ZZ", time=TIME, lag=LAG, stations=places)
+
+
+@functools.cache
+def tomography():
+    pairs = trials.measured(trials.layout(1, 9), trials.blobs, frequency=(1.0, 2.0, 3.0))
+    return nc.map_velocity(pairs, spacing=8000)
+
+
+@functools.cache
+def layers():
+    return nc.invert_layers(basins.curves(basins.BASIN, count=5))
 
 
 @functools.cache

@@ -28,6 +28,8 @@ TAKES = {
     examples.clocks: "clocks",
     examples.maps: "dvv_map l_curve misfit",
     examples.sources: "source_map",
+    examples.tomography: "velocity_map",
+    examples.layers: "layers layers_fit",
     examples.ballistic: "dispersion fk phase_change depth profile",
 }
 EXAMPLE = {name: make for make, names in TAKES.items() for name in names.split()}
@@ -51,7 +53,8 @@ def test_each_figure_is_drawn_documented_and_refuses_another_result(name):
     labels = [each.get_label_text() for one in ax.figure.axes for each in (one.xaxis, one.yaxis)]
     assert any(label.endswith(")") for label in labels)
     for mesh in ax.collections[:1] if len(ax.figure.axes) > 1 else ():
-        assert mesh.cmap.name != "diverging" or mesh.norm(0) == 0.5
+        middle = float(np.median(cells(ax))) if name == "velocity_map" else 0
+        assert mesh.cmap.name != "diverging" or mesh.norm(middle) == pytest.approx(0.5)
     assert "ax" in inspect.signature(function).parameters
     assert f"`{name}`" in (Path(__file__).parents[2] / "docs/report.md").read_text()
     with pytest.raises(nc.InputError, match="needs"):

@@ -64,7 +64,7 @@ def velocity_map(
     """
     held = reduce.variable(result, "velocity", "map_velocity")
     hertz = reduce.labels_of(held, "frequency")
-    at = int(np.argmax(result["paths"].values)) if "paths" in result else 0
+    at = int(np.argmax(result["paths"].fillna(0).values)) if "paths" in result else 0
     if frequency is not None:
         if not hertz.min() / 1.2 <= frequency <= hertz.max() * 1.2:
             raise InputError(
