@@ -13,7 +13,7 @@ from tests.alarms.synthetic import falls, great_sitkin, onsets, red_noise, stack
 
 NOISES = {f"red {r}": partial(red_noise, r) for r in (0, 0.5, 0.8, 0.9, 0.97)}
 NOISES["10-day stack"] = partial(stacked_noise, 10)
-SEEDS, DAYS = range(20), 36525
+SEEDS, DAYS = range(10), 36525
 
 print("baseline, noise: false alarms / promised (mean, most, share > 1.5); delay of a fall of 3")
 for quiet in (1826, 730, 365, 60):
