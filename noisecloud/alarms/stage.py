@@ -94,7 +94,8 @@ def _watch_all(
     time: Times,
     measured: tuple[np.ndarray, ...],
 ) -> dict[str, np.ndarray]:
-    found = [watch(time, *one, inside, false_alarms) for one in zip(*measured[:2], strict=True)]
+    each = zip(*measured[:2], strict=True)
+    found = [watch(time, values, errors, inside, false_alarms) for values, errors in each]
     rows = slice(None) if variables["wait"].dims else 0
     result = {}
     for name, variable in variables.items():

@@ -72,7 +72,7 @@ def watch(
     weight = 1 / np.sqrt(1 + excess / sigma**2)
     score, alarm = follow(judged, weight, correlation**apart, threshold)
     raised = np.count_nonzero(((alarm != 0) & (np.diff(alarm, prepend=0) != 0))[inside][:-wait])
-    score, alarm = (np.pad(one[:-wait], (wait, 0)) for one in (score, alarm))
+    score, alarm = np.pad(score[:-wait], (wait, 0)), np.pad(alarm[:-wait], (wait, 0))
 
     if independent(z.size, correlation) < SHORT:
         flag |= AlarmFlag.SHORT_BASELINE
@@ -107,4 +107,4 @@ def _wait(baseline: Array, scatter: float, rate: float) -> int:
     """Return the least wait at which outliers of one sign are seldom the majority of a median."""
     share = np.mean(without_outliers(baseline, scatter, _WAITS[0]) != baseline) / 2
     runs = 2 * special.comb(2 * _WAITS, _WAITS) * share ** (_WAITS + 1)
-    return int(_WAITS[min(np.count_nonzero(runs > _RUNS * rate), _WAITS.size - 1)])
+    return int(_WAITS[np.count_nonzero(runs[:-1] > _RUNS * rate)])

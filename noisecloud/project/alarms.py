@@ -59,7 +59,7 @@ def list_alarms(
     groups = [group for group in project.analyses if group.startswith("alarms/")]
     if not groups:
         raise InputError(f"{project.path} has no alarms. Add the table [alarms.main], and run it.")
-    found, stopped, advice = [], {}, []
+    found, stopped, advice = list[Any](), dict[Any, Any](), list[str]()
     for group in groups:
         if not store.exists() or Ledger(store, group).head.get("state") != "complete":
             raise InputError(f"{group} has not been computed. Run `noisecloud run` first.")
