@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 
 from noisecloud.report import drawing
 from noisecloud.report.chart import Chart
+from noisecloud.report.charts import alarms as watched
 from noisecloud.report.charts import (
     ballistic,
     changes,
@@ -99,6 +100,7 @@ frequency_dvv = _drawn(
     changes.frequency_dvv, {"network_frequency_dvv": "time frequency"}, timed=True
 )
 explanation = _drawn(explanations.explanation, _EXPLAINED, timed=True)
+alarms = _drawn(watched.alarms, {"alarm change score": "station pair group time"}, timed=True)
 clocks = _drawn(changes.clocks, {"clock_error clock_error_std": "station time"}, timed=True)
 
 coherence = _drawn(

@@ -4,6 +4,9 @@
 from typing import Any
 from matplotlib.axes import Axes
 from xarray import Dataset
+def alarms(result:Dataset, *, part:Any='change', station:Any=None, pair:Any=None, group:Any=None,
+    ax:Any=None, events:Any=None)->Axes:
+    """Draw a result of `detect_changes`, with falls in red and rises in blue."""
 def availability(dataset:Dataset, *, ax:Any=None, events:Any=None)->Axes:
     """Draw how much data each station has over time."""
 def clocks(result:Dataset, *, stations:Any=None, ax:Any=None, events:Any=None)->Axes:

@@ -20,6 +20,7 @@ from noisecloud.report.page import Page
 from noisecloud.report.panels import Panel
 from noisecloud.report.sampling import StoredGroup
 from noisecloud.report.sections import (
+    alarms,
     changes,
     correlations,
     dispersion,
@@ -191,11 +192,13 @@ class _Builder:
             self.add("Quality", group, changes.quality, result)
 
     def explanations(self) -> None:
-        """Add each explanation, with the first table of alarms that watches it."""
-        alarms = self.opened("alarms", open_group)
+        """Add the alarms, and each explanation with the first table of alarms that watches it."""
+        watching = self.opened("alarms", open_group)
+        for group, result in watching.items():
+            self.add("Alarms", group, alarms.panels, result)
         for group, result in self.opened("explanations", open_group).items():
             own = (
-                one for name, one in alarms.items() if group in self.project.analyses[name].reads
+                one for name, one in watching.items() if group in self.project.analyses[name].reads
             )
             self.add("Explanations", group, explanations.panels, result, next(own, None))
 

@@ -117,6 +117,9 @@ def test_the_manuals_monitor(tmp_path, capsys, monkeypatch):
     ran, listing = (command(capsys, *shlex.split(line)[1:]) for line in PAGE["sh"].splitlines())
     assert (ran[0], listing[0]) == (0, 3)
     assert listing[1].startswith("alarms/main, network: fall of -0.4")
+    page = Path("report.html").read_text(encoding="utf-8")
+    assert "A fall of 0.4" in page
+    assert "alarm: fall" in page
 
     def mail(run, alarms):
         """What cron would send, where the same two commands give these exit codes."""

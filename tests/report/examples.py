@@ -71,6 +71,11 @@ def wavelet():
 
 
 @functools.cache
+def alarms():
+    return nc.detect_changes(dvv(), baseline=("2020-01-01", "2020-01-12"), series="station")
+
+
+@functools.cache
 def clocks():
     return nc.solve_clocks(cube(), band=DVV["band"], trusted=["XX.A"], max_shift=1)
 

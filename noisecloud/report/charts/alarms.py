@@ -28,11 +28,7 @@ def alarms(
     variable(result, "alarm", "detect_changes")
     if part not in PARTS:
         raise InputError(f"There is no part {part!r}. {suggest(part, PARTS)}")
-    labels = dict(zip(SERIES, (station, pair, group), strict=True))
-    for dim, label in labels.items():
-        if label is not None and dim not in result.coords:
-            raise InputError(f'This result has no {dim}. Give detect_changes series = "{dim}".')
-    one = pick(result, **labels).compute()
+    one = one_series(result, "detect_changes", station, pair, group)
     values = one[part] * (100 if part == "change" else 1)
     lines = [series(values, colour=GREY, style="thin", most=most)]
     lines += alarm_lines(values, one["alarm"], most)
@@ -48,3 +44,12 @@ def alarm_lines(values: xr.DataArray, alarm: xr.DataArray, most: int) -> list[Li
         for sign, label, colour in ((-1, "alarm: fall", PALETTE[1]), (1, "alarm: rise", PALETTE[0]))
         if (alarm == sign).any()
     ]
+
+
+def one_series(result: xr.Dataset, source: str, *wanted: object) -> xr.Dataset:
+    """Load the station, pair or group that is `wanted` from a result of the function `source`."""
+    labels = dict(zip(SERIES, wanted, strict=True))
+    for dim, label in labels.items():
+        if label is not None and dim not in result.coords:
+            raise InputError(f'This result has no {dim}. Give {source} series = "{dim}".')
+    return pick(result, **labels).compute()

@@ -10,11 +10,11 @@ import xarray as xr
 from noisecloud.core.errors import InputError, suggest
 from noisecloud.core.flag_counts import reasons_of
 from noisecloud.report.chart import GREY, INK, PALETTE, TIME, Axis, Chart, Line, spanning
+from noisecloud.report.charts.alarms import SERIES, alarm_lines, one_series
 from noisecloud.report.charts.changes import PERCENT
 from noisecloud.report.reduce import MOST_POINTS, naming, pick, series, variable
 
 PARTS = ("model", "terms", "residual")
-SERIES = ("station", "pair", "group")
 _LABELS = {"model": PERCENT, "terms": "each term (%)", "residual": "residual (%)"}
 #: Alarms have the first two colours.
 _TERM_COLOURS = PALETTE[2:]
@@ -39,11 +39,7 @@ def explanation(
     variable(result, "contribution", "explain_dvv")
     if part not in (None, *PARTS):
         raise InputError(f"There is no part {part!r}. {suggest(part, PARTS)}")
-    labels = dict(zip(SERIES, (station, pair, group), strict=True))
-    for dim, label in labels.items():
-        if label is not None and dim not in result.coords:
-            raise InputError(f'This result has no {dim}. Give explain_dvv series = "{dim}".')
-    one = pick(result, **labels).compute()
+    one = one_series(result, "explain_dvv", station, pair, group)
     terms = [one.isel(term=n) for n in range(one.sizes["term"])] if "term" in one.dims else [one]
 
     def line(values: xr.DataArray, label: str, colour: str, style: str = "solid") -> Line:
@@ -61,12 +57,7 @@ def explanation(
                 "These alarms watch other series. Give both results the same `series`."
             )
         alarm = alarm.compute().reindex(time=one["time"])
-        for sign, label, colour in (
-            (-1, "alarm: fall", PALETTE[1]),
-            (1, "alarm: rise", PALETTE[0]),
-        ):
-            if (alarm == sign).any():
-                residual.append(line(one["residual"].where(alarm == sign), label, colour))
+        residual += alarm_lines(100 * one["residual"], alarm, most)
     title = naming(one, *SERIES)
     if part:
         lines = dict(zip(PARTS, (model, shares, residual), strict=True))[part]

@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from noisecloud.core.flag_counts import reasons_of
-from noisecloud.report.charts.explanations import PARTS, SERIES, explanation
+from noisecloud.report.charts.alarms import SERIES
+from noisecloud.report.charts.explanations import PARTS, explanation
 from noisecloud.report.panels import Control, Panel, sentences, shown_of
 from noisecloud.report.reduce import spread
 
