@@ -101,7 +101,7 @@ def fit_array(
     if np.unique(np.rint(50 * np.log(distance))).size >= FEWEST_DISTANCES:
         scaled = stacks * (sizes / np.median(sizes))[:, None].astype(np.float32)
         slowest = velocity_range[0] if velocity_range else min(typical / 4, 100.0)
-        bins = Bins(distance, np.ones(distance.size), wavefield)
+        bins = Bins(distance.astype(float), np.ones(distance.size), wavefield)
         # Where the ground varies too much for J0 to fit, longer waves may still fix the cycles.
         step = frequency[1] / frequency[0]
         below = frequency[0] * step ** np.arange(-_MOST_ADDED, 0)
@@ -125,7 +125,8 @@ def _typical(
     stacks: Array, lag: Array, distance: Array, frequency: Array, limits: tuple[float, float]
 ) -> float:
     """Return the median group velocity (m/s) of the clearest arrivals of the longer pairs."""
-    speed = snr = np.empty(0)
+    speed: Array = np.empty(0)
+    snr = speed
     if distance.size:
         rows = np.argsort(distance)[distance.size // 2 :]
         rows = rows[:: -(-rows.size // 64)]

@@ -109,8 +109,8 @@ class FilterBank:
 
     def sides(self, spectrum: Complex, index: int, finer: int = 1) -> tuple[Array, Complex]:
         """Return times (s) and the two sides (2, pair, time) through a filter, less its carrier."""
-        used = np.flatnonzero(self.gain[:, index])
-        used = slice(used[0], used[-1] + 1)
+        passed = np.flatnonzero(self.gain[:, index])
+        used = slice(passed[0], passed[-1] + 1)
         size = fft.next_fast_len(int(12 * finer * self.width[index] / self.bins[1]) + 8)
         signal = fft.ifft(spectrum[:, used] * self.gain[used, index], size)
         time = np.arange(size // 2) / (size * self.bins[1])
@@ -125,7 +125,7 @@ class FilterBank:
         ]
         return Peaks(*(np.stack(field, axis=-1) for field in zip(*found, strict=True)))
 
-    def filtered(self, spectrum: Complex, delay: Array) -> tuple[Complex, Complex]:
+    def filtered(self, spectrum: Array | Complex, delay: Array) -> tuple[Complex, Complex]:
         """Return each filter's output at zero time once `delay` (rad) is out, and its moment.
 
         The moment over the output is the frequency's offset in widths, less i times the group
@@ -260,7 +260,7 @@ def runs_of(joined: Mask, strong: Mask, bank: FilterBank) -> tuple[NDArray[np.in
     Also mark those that are `strong` over two widths of a filter, which noise seldom is.
     """
     joined = np.pad(joined, [(0, 0), (1, 0)])
-    run = np.cumsum(~joined).reshape(joined.shape)
+    run = np.cumsum(~joined, dtype=np.intp).reshape(joined.shape)
     widths = np.gradient(bank.frequency) / bank.width
     length = np.bincount(run.ravel(), (strong * widths).ravel())
     return run, length[run] >= min(2, 0.7 * widths.sum())

@@ -35,7 +35,9 @@ def mean_velocities(
         return frequency, frequency * np.nan, frequency * np.nan
     curve = fit_array(stacks, lag, distance, frequency, component)
     windows, ends = np.ones((rows.size, 1)), np.arange(2 * rows.size).reshape(2, -1)
-    pairs = measure_pairs(stacks[:, None], windows, lag, distance, curve, DispersionSettings())
+    pairs = measure_pairs(
+        stacks[:, None], windows, lag, distance, curve, DispersionSettings.model_construct()
+    )
     found = network_curves(curve, ends, pairs["flag"], *(pairs[name] for name in VALUES[:4]))
     return frequency, found["network_phase_velocity"], found["network_group_velocity"]
 
