@@ -28,7 +28,7 @@ Complex = NDArray[np.complex64]
 Mask = NDArray[np.bool_]
 
 NO_DATA = "no data"
-_BATCH_SAMPLES = 400_000
+_BATCH_SAMPLES = 800_000
 #: Whitening takes an FFT of this many times the window's; see `normalize.whitened`.
 _FINER = 3
 

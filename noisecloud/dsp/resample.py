@@ -26,9 +26,9 @@ Single = NDArray[np.float32]
 REACH = 26
 ROW = 24
 _BETA = 7.86  # 80 dB
-_CACHED = 1 << 18  # Values in the piece of input that is worked on at once.
+_CACHED = 1 << 20  # Values in the piece of input that is worked on at once.
 _EXACT = 1e-5
-_VECTOR = 8  # The compiled kernel takes rows and columns in eights.
+_KERNEL_SHAPE = 4, 24  # The compiled kernel makes so many rows at once, of just this length.
 
 
 def _kernel(distance: Array, step: float) -> Array:
@@ -60,6 +60,15 @@ def _bank(step: float) -> tuple[int, Single]:
     matrices /= matrices.sum(axis=1, keepdims=True)
     series = np.linalg.solve(chebvander(nodes, terms - 1), matrices.reshape(terms, -1))
     return before, series.reshape(matrices.shape).astype(np.float32)
+
+
+@functools.lru_cache(maxsize=16)
+def _matrix(step: float, fraction: float) -> Single:
+    """Return the matrix of a row that starts at this fraction of a sample."""
+    bank = _bank(step)[1]
+    matrix = aligned(bank[0].size, np.float32).reshape(bank.shape[1:])
+    matrix[:] = np.tensordot(chebvander(2 * fraction, len(bank) - 1)[0].astype("f4"), bank, 1)
+    return matrix
 
 
 def _take(x: NDArray[Any], first: int, level: float, out: Single) -> None:
@@ -107,10 +116,11 @@ def resample(
 
     before, bank = _bank(step)
     terms, width, _ = bank.shape
-    weights = chebvander(2 * fraction[: 1 if regular else None], terms - 1).astype(np.float32)
-    matrix = aligned(width * row, np.float32).reshape(width, row)
-    matrix[:] = np.tensordot(weights[0], bank, 1)
-    at_once = max(_CACHED // max(round(row * step) if regular else 2 * width, row), 8)
+    if regular:
+        matrix = _matrix(step, float(fraction[0]))
+    else:
+        weights = chebvander(2 * fraction, terms - 1).astype(np.float32)
+    at_once = max(_CACHED // max(round(row * step) if regular else 16 * width, row), 8)
     for first in range(0, whole.size, at_once):
         some = slice(first, first + at_once)
         if regular:
@@ -134,14 +144,14 @@ def _evenly(
     BLAS takes no rows that overlap, so the windows are dealt into sets in which none do.
     """
     width, row = matrix.shape
-    compiled = None if row % _VECTOR else kernel("windows_times")
-    sets = _VECTOR if compiled else -(-width // hop)
+    compiled = kernel("windows_times") if row == _KERNEL_SHAPE[1] else None
+    sets = _KERNEL_SHAPE[0] if compiled else -(-width // hop)
     each = -(-count // sets)
     piece = np.empty((sets * each - 1) * hop + width, np.float32)
     _take(x, first, level, piece)
     rows = np.empty((each, sets, row), np.float32)
     if compiled:
-        compiled(piece, hop, each * sets, matrix, width, row, rows)
+        compiled(piece, hop, each * sets, matrix, width, rows)
     else:
         windows = as_strided(piece, (sets, each, width), (4 * hop, 4 * hop * sets, 4))
         np.matmul(windows, matrix, out=rows.transpose(1, 0, 2))

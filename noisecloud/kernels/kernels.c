@@ -7,6 +7,7 @@
 #include <string.h>
 
 #define AVX2 __attribute__((target("avx2,fma")))
+#define INLINE AVX2 static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
 
 int supported(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
@@ -93,28 +94,42 @@ AVX2 int64_t steim(const uint8_t *bytes, int64_t size, const int64_t *rows, int6
 
 /* ---- Filtering ---- */
 
-enum { AT_ONCE = 8 };
+enum { ROWS = 4, COLUMNS = 24, PANELS = COLUMNS / 8 };
 
-/* out[r, c] = sum over j of x[r hop + j] matrix[j, c], for r < rows and c < columns.
- * `rows` and `columns` are multiples of 8. A filter's matrix is a band, whose zeros are
- * skipped; unlike BLAS, this needs no copy of the overlapping windows. */
+/* Add the terms from j up to `end` to the sums of some panels, of 8 columns each. */
+INLINE void add_terms(__m256 sum[ROWS][PANELS], const float *x, int64_t hop, const float *matrix,
+                      int64_t j, int64_t end, int first_panel, int end_panel) {
+    for (; j < end; j++)
+        UNROLLED for (int r = 0; r < ROWS; r++)
+            UNROLLED for (int p = first_panel; p < end_panel; p++)
+                sum[r][p] += x[r * hop + j] * _mm256_loadu_ps(matrix + COLUMNS * j + 8 * p);
+}
+
+static int is_zero(const float *matrix, int64_t j, int first_panel, int end_panel) {
+    static const float zeros[COLUMNS];
+    return !memcmp(matrix + COLUMNS * j + 8 * first_panel, zeros, 32 * (end_panel - first_panel));
+}
+
+/* out[r, c] = sum over j < width of x[r hop + j] matrix[j, c], for c < 24 and `rows` in fours.
+ * A filter's matrix is a slanting band, and the zeros in its corners are skipped. Unlike BLAS,
+ * this needs no copy of the overlapping windows. */
 AVX2 void windows_times(const float *x, int64_t hop, int64_t rows, const float *matrix,
-                        int64_t width, int64_t columns, float *out) {
-    for (int64_t c = 0; c < columns; c += 8) {
-        static const float zeros[8];
-        int64_t first = 0, end = width;
-        while (first < end && !memcmp(matrix + first * columns + c, zeros, sizeof zeros)) first++;
-        while (first < end && !memcmp(matrix + (end - 1) * columns + c, zeros, sizeof zeros)) end--;
-        for (int64_t r = 0; r < rows; r += AT_ONCE) {
-            __m256 sum[AT_ONCE] = {0};
-            for (int64_t j = first; j < end; j++) {
-                __m256 taps = _mm256_loadu_ps(matrix + j * columns + c);
-                UNROLLED for (int k = 0; k < AT_ONCE; k++)
-                    sum[k] = _mm256_fmadd_ps(_mm256_set1_ps(x[(r + k) * hop + j]), taps, sum[k]);
-            }
-            UNROLLED for (int k = 0; k < AT_ONCE; k++)
-                _mm256_storeu_ps(out + (r + k) * columns + c, sum[k]);
-        }
+                        int64_t width, float *out) {
+    int64_t a = 0, b, c, d = width;
+    while (a < width && is_zero(matrix, a, 1, 3)) a++;
+    for (b = a; b < width && is_zero(matrix, b, 2, 3);) b++;
+    while (d > b && is_zero(matrix, d - 1, 0, 2)) d--;
+    for (c = d; c > b && is_zero(matrix, c - 1, 0, 1);) c--;
+    for (; rows > 0; rows -= ROWS, x += ROWS * hop, out += ROWS * COLUMNS) {
+        __m256 sum[ROWS][PANELS] = {0};
+        add_terms(sum, x, hop, matrix, 0, a, 0, 1);
+        add_terms(sum, x, hop, matrix, a, b, 0, 2);
+        add_terms(sum, x, hop, matrix, b, c, 0, 3);
+        add_terms(sum, x, hop, matrix, c, d, 1, 3);
+        add_terms(sum, x, hop, matrix, d, width, 2, 3);
+        UNROLLED for (int r = 0; r < ROWS; r++)
+            UNROLLED for (int p = 0; p < PANELS; p++)
+                _mm256_storeu_ps(out + r * COLUMNS + 8 * p, sum[r][p]);
     }
 }
 
@@ -122,7 +137,6 @@ AVX2 void windows_times(const float *x, int64_t hop, int64_t rows, const float *
  * Fast Fourier Transform, section 1.7). A vector holds four complex numbers. ---- */
 
 enum { LARGEST_RADIX = 11 };
-#define INLINE AVX2 static inline __attribute__((always_inline))
 
 INLINE __m256 swapped(__m256 z) { return _mm256_permute_ps(z, 0xb1); }
 

@@ -100,11 +100,13 @@ class Regridded:
                 yield kind, text.format(self._tally[name])
 
     def _count(self, name: str, times: NDArray[np.float64]) -> None:
-        first, end = self._counted
-        self._tally[name] += np.count_nonzero((times >= first) & (times < end))
+        if times.size:
+            first, end = self._counted
+            self._tally[name] += np.count_nonzero((times >= first) & (times < end))
 
     def _measure(self, name: str, periods: Any) -> None:
-        self._tally[name] += float(np.diff(np.clip(periods, *self._counted)).sum())
+        if len(periods):
+            self._tally[name] += float(np.diff(np.clip(periods, *self._counted)).sum())
 
     def _piece(self, first: int, end: int) -> None:
         """Make the samples from `first` up to `end`, counted from the block's start."""
