@@ -6,7 +6,8 @@ the value before it, the sum for a rise is
     S(t) = max(0, S(t - 1) + (z(t) - k) - r (z(t - 1) - k)),
 
 and that for a fall is the same of -z. Taking away r z(t - 1) whitens red noise. The allowance
-k is smaller during an episode than before it, so that an alarm does not flicker.
+k is smaller during an episode than before it, so that an alarm does not flicker. A sudden
+jump counts more than this; see `JUMP`.
 """
 
 import numpy as np

@@ -19,6 +19,7 @@ from noisecloud.core.plan import Times
 from noisecloud.core.settings import Duration, Moment, Settings
 from noisecloud.core.times import DAY, SECOND, iso, start_ns
 from noisecloud.cube.traces import times_of
+from noisecloud.project.remedies import usable
 from noisecloud.project.settings import Project, load_project
 from noisecloud.stations.changes import sensor_phases
 from noisecloud.store.ledger import Ledger
@@ -201,6 +202,8 @@ class _Monitor:
             yield f"{self.group}: it is not up to date. Run `noisecloud run`"
         if blind := np.array(self.labels)[self.result["threshold"].isnull().values].tolist():
             yield f"{self.group}: no alarm is possible for {listed(blind)}, for lack of a baseline"
+        if heads[self.group]["flags"]["flag"]["reasons"]:
+            yield f"{self.group}: {usable(self.group, heads[self.group])}"
         for one in Ledger(self.store, self.group).omissions():
             if one.kind == ADVICE:
                 yield f"{self.group}: {one.reason}"

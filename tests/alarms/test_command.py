@@ -21,8 +21,8 @@ TODAY = pd.Timestamp.now("UTC").tz_localize(None).normalize()
 
 
 def project(folder, *, drop=(), age=0, alarms="", leaves=DAYS, sensor=None, brief=False):
-    """Stations A to E up to `age` days before yesterday; the pairs of those in `drop` slow down."""
-    cube = cube_of(DAYS)
+    """Run A, B and C, or up to E if E leaves, until `age` days before yesterday."""
+    cube = cube_of(DAYS).isel(pair=slice(None) if leaves < DAYS else [0, 1, 4])
     time = pd.date_range(end=TODAY - pd.Timedelta(days=1 + age), periods=DAYS).as_unit("ns")
     cube = cube.assign_coords(time=time)
     for pair, traces in zip(cube.pair.values, cube.ccf.values[:, 0], strict=True):
