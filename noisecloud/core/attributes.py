@@ -49,7 +49,7 @@ def plain(value: Any) -> Any:
         return str(value) if isinstance(value, np.datetime64) else value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]

@@ -72,6 +72,7 @@ def test_sources_measure_a_missing_velocity_and_flag_a_contradicted_one(cube):
     assert speeds[1:] == pytest.approx(phase(np.array([0.28, 0.2])) / 1.2, rel=0.06)
     wrong = nc.invert_sources(cube, velocity=2900, dispersion=curves(phase), **SOURCES)
     assert wrong["flag"] & 16
+    assert wrong.attrs["dispersion"] == "<Dataset>"
     assert wrong.attrs["measured_velocity"] == pytest.approx(2530, rel=0.01)
     noise = cube.assign(
         ccf=cube["ccf"].copy(data=np.random.default_rng(0).normal(size=cube["ccf"].shape))
