@@ -22,8 +22,8 @@ LAYERS = 21
 _PRIOR_STD, _PRIOR_LENGTH = 0.3, 1.0
 # No array stands on ground that is layered to better than this share of its velocities.
 _LEAST_ERROR = 0.01
-# Vp / Vs of dry ground, and of soil that may be dry or wet. Beyond 3, the waves hardly feel it.
-_DRY, _SOIL = 1.8, 3.0
+# The largest Vp / Vs of dry soil, of soil that may be dry or wet, and of wet soil.
+_DRY, _SOIL, _WET = 1.8, 3.0, 10.0
 _MOST_ITERATIONS, _SETTLED = 20, 0.1
 # Brocher (2005), equations 9 and 1: Vp from Vs, and density from Vp, in km/s and g/cm³.
 _VP, _DENSITY = (
@@ -57,10 +57,10 @@ class LayerFit(NamedTuple):
     resolved_depth: float
 
 
-def materials(vs: Array, vp_vs: float | None) -> tuple[Array, Array]:
+def materials(vs: Array, vp_vs: float | None, most_ratio: float) -> tuple[Array, Array]:
     """Return Vp (m/s) and density (kg/m³). Brocher's relations for rock get limits for soil."""
     valid = np.minimum(vs, 4500)
-    vp = vs * np.minimum(1e3 * polyval(valid / 1e3, _VP) / valid, _SOIL)
+    vp = vs * np.minimum(1e3 * polyval(valid / 1e3, _VP) / valid, most_ratio)
     density = np.maximum(1e3 * polyval(np.minimum(vp, 8500) / 1e3, _DENSITY), 1800)
     return vp if vp_vs is None else vp_vs * vs, density
 
@@ -79,6 +79,7 @@ class _LayerProblem:
     curves: Curves
     thickness: Array
     vp_vs: float | None
+    most_ratio: float = _SOIL
 
     @cached_property
     def middle(self) -> Array:
@@ -108,7 +109,7 @@ class _LayerProblem:
         return np.append(model[:-1], max(model[-1], np.log(factor * self.curves.velocity.max())))
 
     def layers(self, model: Array) -> Layers:
-        vp, density = materials(np.exp(model), self.vp_vs)
+        vp, density = materials(np.exp(model), self.vp_vs, self.most_ratio)
         return Layers(self.thickness, vp, np.exp(model), density)
 
     def residual(self, model: Array) -> Array:
@@ -144,26 +145,45 @@ class _LayerProblem:
         solver = LeastSquares(kernel, self.covariance)
         return solver.solve(data, self.weighted(residual), _PRIOR_STD, scale)
 
+    def descend(self, model: Array) -> "_Descent | None":
+        """Iterate from `model` until the cost settles; None if that does not carry the waves."""
+        residual = self.residual(model)
+        if np.isnan(residual).any():
+            return None
+        for _ in range(_MOST_ITERATIONS):
+            kernel, before = self.kernel(model), self.cost(model, residual)
+            change = self.start + self.step(model, residual, kernel).model[0] - model
+            change /= max(np.abs(change).max() / 0.5, 1)
+            for share in 0.5 ** np.arange(5):
+                trial = self.trapping(model + share * change)
+                missed = self.residual(trial)
+                if self.cost(trial, missed) < before:
+                    model, residual = trial, missed
+                    break
+            if before - self.cost(model, residual) < _SETTLED:
+                break
+        return _Descent(self.cost(model, residual), self, model, residual, kernel)
+
+
+class _Descent(NamedTuple):
+    cost: float
+    problem: _LayerProblem
+    model: Array
+    residual: Array
+    kernel: Array
+
 
 def fit_layers(curves: Curves, max_depth: float, vp_vs: float | None) -> LayerFit | None:
     """Fit `LAYERS` layers; None if not even the starting model carries the waves."""
     problem = _LayerProblem(curves, thicknesses(curves.wavelength.min() / 8, max_depth), vp_vs)
-    model = problem.start
-    residual = problem.residual(model)
-    if np.isnan(residual).any():
+    best = problem.descend(problem.start)
+    if best is None:
         return None
-    for _ in range(_MOST_ITERATIONS):
-        kernel, before = problem.kernel(model), problem.cost(model, residual)
-        change = problem.start + problem.step(model, residual, kernel).model[0] - model
-        change /= max(np.abs(change).max() / 0.5, 1)
-        for share in 0.5 ** np.arange(5):
-            trial = problem.trapping(model + share * change)
-            missed = problem.residual(trial)
-            if problem.cost(trial, missed) < before:
-                model, residual = trial, missed
-                break
-        if before - problem.cost(model, residual) < _SETTLED:
-            break
+    if vp_vs is None and len(set(curves.wave)) > 1:
+        # Love waves do not feel Vp, so the two kinds together tell dry soil from wet.
+        others = [replace(problem, most_ratio=one).descend(best.model) for one in (_DRY, _WET)]
+        best = min(filter(None, [best, *others]), key=lambda one: one.cost)
+    _, problem, model, residual, kernel = best
 
     rms = float(np.sqrt(np.mean((residual / problem.error) ** 2)))
     found = problem.step(model, residual, kernel, max(rms, 1))

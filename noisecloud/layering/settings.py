@@ -23,5 +23,6 @@ class LayerSettings(Settings):
     vp_vs: Annotated[Number, Field(ge=1.3, le=20)] | None = Field(
         None,
         description="Vp / Vs of all layers, such as 1.8 for dry ground. Default: Brocher's "
-        "relation for rock, and at most 3.",
+        "relation for rock, and at most 3; with both kinds of wave, at most 1.8, 3 or "
+        "10, whichever fits best.",
     )

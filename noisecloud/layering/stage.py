@@ -87,7 +87,8 @@ def _invert(
     known = np.nan_to_num(error[used], nan=np.nanmax(error[used], initial=0), posinf=1e9)
     curves = Curves(frequency[column], [waves[n] for n in row], 1.0 * velocity[used], known)
     shortest, longest = curves.wavelength.min(), curves.wavelength.max()
-    depth = settings.max_depth or float(f"{longest / 2:.2g}")
+    digit = 10 ** np.floor(np.log10(longest / 20))
+    depth = settings.max_depth or float(np.floor(longest / 2 / digit - 1e-9) * digit)
     if not shortest / 4 <= depth <= 100 * longest:
         raise InputError(
             f"{NAME}: max_depth = {depth:g} m does not suit wavelengths of {shortest:.3g} to "

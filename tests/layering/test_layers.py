@@ -35,6 +35,7 @@ def test_both_waves_are_fitted_and_the_model_is_a_table_of_layers(basin, tmp_pat
     assert abs(top_misfit(model, BASIN)) < 0.1
     assert model["thickness"].sum() == pytest.approx(3000)
     assert abs(model["predicted"] / basin["network_phase_velocity"] - 1).max() < 0.03
+    assert model["vp"][0] > 1000  # the soil is wet
     # The longest wavelength is 1500 m.
     assert 400 < model["resolved_depth"] < 1000
     assert (model["flag"][model["top"] >= model["resolved_depth"]] == FitFlag.UNRESOLVED).all()
@@ -52,7 +53,8 @@ def test_one_wild_value_hardly_matters_and_a_curve_that_no_ground_gives_is_flagg
     wild = basin.sel(component="ZZ").copy(deep=True)
     wild["network_phase_velocity"][5] *= 1.3
     assert abs(top_misfit(nc.invert_layers(wild), BASIN)) < 0.1
-    wild["network_phase_velocity"][1::2] *= 1.5
+    wild = wild.isel(frequency=slice(5, None))
+    wild["network_phase_velocity"][2::2] *= 1.5
     assert (nc.invert_layers(wild)["flag"] & FitFlag.POOR_FIT.value).all()
 
 
