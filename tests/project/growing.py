@@ -17,7 +17,7 @@ REFERENCE = "reference = [2020-01-01, 2020-01-04]"
 TABLES = {
     "alarms": "baseline = [2020-01-01, 2020-01-12]",
     "clocks": f'trusted = ["XX.A"]\nband = [0.05, 0.3]\n{REFERENCE}',
-    "dispersion": "band = [0.1, 0.25]",
+    "dispersion": "band = [0.1, 0.25]\nvelocity_range = [1500, 2600]",
     "tomography": "spacing = 15000",
     "layers": "",
     "dvv": f'band = [0.05, 0.3]\nlags = [5, 70]\nstack = "2D"\n{REFERENCE}',
