@@ -73,6 +73,7 @@ def _usual_terms(source: Any) -> tuple[dict[str, ResponseKind], list[Omission]]:
     titles = [title for title in titles if title not in ("", "row", "index")]
     usual = {name: usual_response(name) for name in map(without_unit, titles)}
     others = listed((title for title in titles if usual[without_unit(title)] == "linear"), most=12)
+    terms: dict[str, ResponseKind]
     terms = {name: response for name, response in usual.items() if response != "linear"}
     if not terms:
         raise InputError(
@@ -136,14 +137,14 @@ def _driver(
         totals = per_step(values)
         found = totals - measured * totals[fitted].sum() / measured[fitted].sum()
     else:
-        # Rows within a step are averaged; longer ones hold at their middle.
-        middle = np.where(end - begin < 1.01, np.floor(begin + 1e-6) + 0.5, (begin + end) / 2)
+        # Rows within a step are averaged; others hold at their middle.
+        middle = np.where(end - begin < 0.99, np.floor(begin + 1e-6) + 0.5, (begin + end) / 2)
         middles, each = np.unique(middle, return_inverse=True)
         found = np.interp(edges[:-1] + 0.5, middles, np.bincount(each, values) / np.bincount(each))
         found -= found[fitted].mean()
     # What rounding leaves of a constant column must not be fitted.
     found[abs(found) < 1e-10 * np.median(abs(values) / (end - begin if amount else 1))] = 0
-    guessed = 1 - measured if amount else 1.0 * absent
+    guessed = np.asarray(1 - measured if amount else absent, float)
     return Driver(name, response, table.units.get(name, ""), amount, found, guessed, absent)
 
 

@@ -44,7 +44,7 @@ class Term:
         """Return the share of the term that comes from before its column's first row."""
         assert self.since is not None
         ratio = np.maximum(self.since, 0) / max(time_constant, 1e-9)
-        return np.exp(-ratio) if self.logarithmic else 1.0 * (ratio < 0.999)
+        return np.asarray(np.exp(-ratio) if self.logarithmic else ratio < 0.999, float)
 
 
 def earthquake_names(times: Sequence[dt.date]) -> dict[str, int]:

@@ -75,7 +75,7 @@ class SeriesExplainer:
             term, factor = self.terms[n], found["coefficient"][n]
             found["time_constant"][n], found["time_constant_error"][n] = _time(term, place, spread)
             found["contribution"][n] = factor * between_trials(term.shapes, place)
-            if term.doubt is not None:
+            if term.doubt is not None and term.absent is not None:
                 doubt = between_trials(term.doubt, place)
                 lacking, guessed = term.absent & (doubt > 0), abs(factor) * doubt > 2 * fit.scatter
                 found["contribution"][n, lacking] = np.nan

@@ -13,10 +13,11 @@ from noisecloud.core.errors import InputError, listed
 from noisecloud.core.flag_counts import reasons_of
 from noisecloud.core.omissions import advice
 from noisecloud.core.plan import Call, Job, Layout, Plan, Times, Variable, runs
+from noisecloud.core.times import DAY
 from noisecloud.cube.flags import flag_attrs
 from noisecloud.cube.traces import fitting
 from noisecloud.dvv.measured import MeasuredSeries
-from noisecloud.explanations.environment import read_drivers
+from noisecloud.explanations.environment import Driver, read_drivers
 from noisecloud.explanations.flags import ResidualFlag, TermFlag
 from noisecloud.explanations.responses import MOST_TRIALS, Term, earthquake_names, make_terms
 from noisecloud.explanations.series import SeriesExplainer
@@ -56,15 +57,20 @@ def plan(measurements: Any, settings: ExplanationSettings, memory: int) -> Plan:
     """Plan the explanation. The table `environment` is read now, since it names the terms."""
     measured = MeasuredSeries(measurements, settings.series, NAME)
     grid, said = StepGrid.of(measured.time, measured.attrs, settings), measured.advice
-    drivers = []
+    drivers: list[Driver] = []
     if settings.environment is not None and settings.terms != {}:
         drivers, more = read_drivers(settings.environment, settings.terms, grid)
         said += more
+    spacing = np.median(np.diff(measured.time))
+    if spacing > 1.5 * DAY and grid.stack.size == 1 and "step" not in measured.attrs:
+        seen, remedy = "its values lie days apart", "if they are means, give their span as `stack`"
+        said.append(advice("dvv", seen=seen, done="each stands for one day", remedy=remedy))
     earthquakes = earthquake_names(settings.earthquakes)
     trend = settings.trend or bool(measured.attrs.get("detrend"))
     if trend and not settings.trend:
         seen, remedy = "dv/v was measured with `detrend`", "set `trend`, or measure without it"
         said.append(advice("trend", seen=seen, done="so a trend is fitted", remedy=remedy))
+    labels: list[tuple[str, ...]]
     labels = [(one.name, one.response, one.unit or "unit of the column") for one in drivers]
     labels += [(name, "healing", "earthquake") for name in earthquakes]
     names, responses, per = np.array(labels + [("trend", "trend", "s")] * trend, object).T

@@ -71,9 +71,16 @@ class StepGrid:
         sliding = attrs["reference_length"] if attrs.get("reference") == "sliding" else 0
         zero = reference_steps_of(time, attrs)
         return cls(
-            *(time, slice(rows[0], rows[-1] + 1), zero),
-            *(first - early * step, step, size, stack, ahead, "method" in attrs),
-            min(int(sliding * SECOND // step), size),
+            time=time,
+            fitted=slice(rows[0], rows[-1] + 1),
+            zero=zero,
+            start=first - early * step,
+            step=step,
+            size=size,
+            stack=stack,
+            ahead=ahead,
+            stacked="method" in attrs,
+            sliding=min(int(sliding * SECOND // step), size),
         )
 
     @property

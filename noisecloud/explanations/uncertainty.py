@@ -41,7 +41,7 @@ class FitErrors:
         self.fit, self.sudden, self.root = fit, sudden, np.sqrt(fit.trust[fit.held])
         limit, scaled = HUBER * fit.scatter, self._scaled(fit.residual)
         # Huber's estimate scatters as least squares would on this noise.
-        noise = np.clip(scaled, -limit, limit) / max(np.mean(abs(scaled) <= limit), 0.5)
+        noise = np.clip(scaled, -limit, limit) / max(float(np.mean(abs(scaled) <= limit)), 0.5)
         self.noise = SmoothNoise(self._scaled(fit.design), noise)
         power = self.noise.power
         self.damping = np.maximum(power / power[2 * power.size // _SHORTEST], 1)
@@ -82,7 +82,7 @@ class FitErrors:
             places = np.linspace(0, len(fit.shapes[term]) - 1, 25)
             data, own, _ = self._own(term, _at(fit.shapes[term], places))
             best = peak((own @ data) ** 2 / (np.sum(own**2, axis=1) + 1e-300))
-            fit.move(term, between_trials(places, best))
+            fit.move(term, best * places[1])
         sizes = {}
         for term in self.sudden:
             data, (own,), whole = self._own(term, fit.design[[term]])
@@ -106,7 +106,8 @@ class FitErrors:
         factors, inflation = own @ data / size, whole @ whole / size[0]
         error = self._spread(term, own[0]) / size[0] if 0 < inflation < 1e8 else np.inf
         if last:
-            worse = np.maximum(factors[0] ** 2 * size[0] - factors[1:] ** 2 * size[1:], 0)
+            gain = factors**2 * size
+            worse = np.maximum(gain[0] * (1 - 1e-9) - gain[1:], 0)
             change = factors[1:, None] * own[1:] - factors[0] * own[0]
             sigmas = worse / (self._spread(term, change) + 1e-300)
             near = (sigmas < _RULED_OUT) | (abs(away - best) < 0.6)

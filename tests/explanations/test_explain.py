@@ -113,6 +113,15 @@ def test_terms_that_cannot_be_trusted_are_flagged(caplog):
     assert "the term dam is flagged: constant" in caplog.text
 
 
+def test_one_day_after_an_earthquake_gives_its_step_but_no_time_to_heal():
+    rng = np.random.default_rng(6)
+    table = weather(rng, 701)
+    dvv = measured(table, ground(table) - 1e-3 * (table.index == 700), rng)
+    found = nc.explain_dvv(dvv, table, earthquakes="2016-12-01").sel(term="2016-12-01")
+    assert found["coefficient"] == pytest.approx(-1e-3, rel=0.03)
+    assert found["flag"] in (TermFlag.UNRESOLVED, TermFlag.AT_BOUND)
+
+
 def stations(table, dvv):
     coords = {"time": table["time"].values, "station": [f"XX.{n}" for n in range(len(dvv))]}
     result = xr.Dataset({"station_dvv": (("station", "time"), dvv)}, coords)

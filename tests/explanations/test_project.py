@@ -45,7 +45,9 @@ def test_the_figure_has_data_model_terms_and_alarms(explained):
     np.testing.assert_allclose(lines["model"].get_ydata(), 100 * explained["predicted"])
     assert lines["residual"].get_ydata().max() < lines["rain"].get_ydata().min()
     assert np.isfinite(lines["alarm: fall"].get_ydata()).sum() == 14
-    ax = nc.plot.explanation(explained.sel(term="rain"), part="terms", ax=Figure().subplots())
+    ax = nc.plot.explanation(
+        explained.where(explained["dvv"] < 1).sel(term="rain"), part="terms", ax=Figure().subplots()
+    )
     np.testing.assert_allclose(ax.lines[0].get_ydata(), 100 * explained["contribution"][1])
     with pytest.raises(nc.InputError, match="has no station"):
         nc.plot.explanation(explained, station="XX.A")

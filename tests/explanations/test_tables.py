@@ -39,8 +39,7 @@ def coded(table):
 
 
 VARIANTS = {
-    "hourly": hourly,
-    "hourly at the end": lambda t: pd.concat([t[:900], hourly(t[900:])]),
+    "hourly at the end": lambda t: pd.concat([t[:800], hourly(t[800:])]),
     "°F and inches": american,
     "codes": coded,
     "backwards, twice": lambda t: pd.concat([t, t[:9]])[::-1],

@@ -68,7 +68,8 @@ def explanation(
 
 
 def _label(term: xr.Dataset) -> str:
-    reasons = ", ".join(reasons_of(term["flag"].values, term["flag"].attrs)).replace("_", " ")
+    flag = term["flag"].fillna(0).astype(int)
+    reasons = ", ".join(reasons_of(flag.values, term["flag"].attrs)).replace("_", " ")
     return f"{term['term'].item()} ({reasons})" if reasons else str(term["term"].item())
 
 
