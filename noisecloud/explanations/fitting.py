@@ -58,7 +58,7 @@ def robust_sizes(design: Array, data: Array, precision: Array) -> Array:
 class SeriesFit:
     """A fit as it proceeds. Arrays hold the steps of the fit; `data` have a median of zero.
 
-    shapes, doubts: of each term, as in `Term`. precision: 1 / the relative error of each datum.
+    shapes, doubts: of each term, as in `ModelTerm`. precision: 1 / each datum's relative error.
     places: where each term's time constant lies among its trials.
     coefficients: of the terms, and last the offset. scatter: of residual × precision, robustly.
     trust: the weight for errors and guesses. weight: that times the weight against outliers.

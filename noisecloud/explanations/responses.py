@@ -22,7 +22,7 @@ MOST_TRIALS = 256
 
 
 @dataclass(frozen=True)
-class Term:
+class ModelTerm:
     """What one unit of a coefficient adds to dv/v.
 
     trials: the time constants in s; a single NaN where it has none.
@@ -59,11 +59,11 @@ def earthquake_names(times: Sequence[dt.date]) -> dict[str, int]:
 
 def make_terms(
     grid: StepGrid, drivers: Sequence[Driver], earthquakes: Sequence[int], trend: bool
-) -> list[Term]:
+) -> list[ModelTerm]:
     """Return the terms of the columns, of the earthquakes (ns) and of the trend, in that order."""
     terms = [_response(grid, one) for one in drivers] + [_healing(grid, t) for t in earthquakes]
     seconds = (np.arange(grid.size) - grid.place(grid.fit[0])) * (grid.step / SECOND)
-    return terms + [Term(np.array([np.nan]), grid.as_measured(seconds)[None])] * trend
+    return terms + [ModelTerm(np.array([np.nan]), grid.as_measured(seconds)[None])] * trend
 
 
 def _spaced(low: float, high: float) -> Array:
@@ -82,7 +82,7 @@ def _trials(grid: StepGrid, response: str) -> Array:
     return _spaced(*limits[response]) if response in limits else np.array([np.nan])
 
 
-def _response(grid: StepGrid, driver: Driver) -> Term:
+def _response(grid: StepGrid, driver: Driver) -> ModelTerm:
     """Pass a column x through its response, with the time constant τ.
 
     linear: x(t). delayed: x(t - τ) (Berger 1975).
@@ -119,7 +119,7 @@ def _response(grid: StepGrid, driver: Driver) -> Term:
     seconds, logarithmic = grid.step / SECOND, driver.response != "delayed"
     remembers = driver.response in ("delayed", "reservoir")
     since = (grid.cells - driver.absent.argmin()) * seconds if remembers else None
-    return Term(trials * seconds, shapes, logarithmic, doubt, driver.absent[grid.cells], since)
+    return ModelTerm(trials * seconds, shapes, logarithmic, doubt, driver.absent[grid.cells], since)
 
 
 def _with_a_past(grid: StepGrid, driver: Driver) -> Array:
@@ -134,7 +134,7 @@ def _with_a_past(grid: StepGrid, driver: Driver) -> Array:
     return values
 
 
-def _healing(grid: StepGrid, time: int) -> Term:
+def _healing(grid: StepGrid, time: int) -> ModelTerm:
     """Return E₁(t / τ) - E₁(t / τmin), scaled to start at 1 (Snieder and others 2017).
 
     τmin is one step. The step of the earthquake counts for the share of it that comes after.
@@ -149,4 +149,4 @@ def _healing(grid: StepGrid, time: int) -> Term:
         shapes[row] = grid.as_measured(response)
     # An earthquake long before the fit, or after it, leaves nothing there but rounding.
     shapes[np.ptp(shapes[:, grid.fitted], axis=1) < 1e-3] = 0
-    return Term(trials * grid.step / SECOND, shapes, sudden=True)
+    return ModelTerm(trials * grid.step / SECOND, shapes, sudden=True)

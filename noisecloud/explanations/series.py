@@ -10,7 +10,7 @@ from noisecloud.cube.flags import raised
 from noisecloud.dvv.measured import Array
 from noisecloud.explanations.fitting import OUTLIER, SeriesFit, between_trials, robust_sizes
 from noisecloud.explanations.flags import ResidualFlag, TermFlag
-from noisecloud.explanations.responses import Term
+from noisecloud.explanations.responses import ModelTerm
 from noisecloud.explanations.uncertainty import FitErrors
 
 #: A fit needs so many more values than it has parameters.
@@ -20,7 +20,7 @@ _SPARE = 8
 class SeriesExplainer:
     """Fits `terms` at the steps `fitted`, and evaluates them at all steps."""
 
-    def __init__(self, terms: Sequence[Term], fitted: slice) -> None:
+    def __init__(self, terms: Sequence[ModelTerm], fitted: slice) -> None:
         self.terms, self.fitted = terms, fitted
         self.shapes = [np.ascontiguousarray(term.shapes[:, fitted]) for term in terms]
         self.squares = [one**2 for one in self.shapes]
@@ -97,7 +97,7 @@ class SeriesExplainer:
         found["outlier_count"] = np.sum(abs(residual) * precision > OUTLIER * fit.scatter)
 
 
-def _time(term: Term, place: float, error: float) -> tuple[float, float]:
+def _time(term: ModelTerm, place: float, error: float) -> tuple[float, float]:
     """Return a place among a term's trials, and its error, in s."""
     if term.trials.size == 1:
         return np.nan, np.nan

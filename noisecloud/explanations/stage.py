@@ -19,7 +19,7 @@ from noisecloud.cube.traces import fitting
 from noisecloud.dvv.measured import MeasuredSeries
 from noisecloud.explanations.environment import Driver, read_drivers
 from noisecloud.explanations.flags import ResidualFlag, TermFlag
-from noisecloud.explanations.responses import MOST_TRIALS, Term, earthquake_names, make_terms
+from noisecloud.explanations.responses import MOST_TRIALS, ModelTerm, earthquake_names, make_terms
 from noisecloud.explanations.series import SeriesExplainer
 from noisecloud.explanations.settings import ExplanationSettings
 from noisecloud.explanations.timing import StepGrid
@@ -121,7 +121,11 @@ def _flag_of(dims: tuple[str, ...]) -> dict[str, str]:
 
 
 def _explain(
-    steps: Times, fitted: slice, many: bool, terms: Sequence[Term], measured: tuple[NDArray, ...]
+    steps: Times,
+    fitted: slice,
+    many: bool,
+    terms: Sequence[ModelTerm],
+    measured: tuple[NDArray, ...],
 ) -> dict[str, NDArray]:
     each = list(map(SeriesExplainer(terms, fitted).explain, *measured))
     return {

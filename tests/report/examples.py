@@ -71,6 +71,12 @@ def wavelet():
 
 
 @functools.cache
+def explanation():
+    weather = pd.DataFrame({"time": TIME, "temperature": np.sin(np.arange(TIME.size))})
+    return nc.explain_dvv(dvv(), weather, trend=True, series="station")
+
+
+@functools.cache
 def alarms():
     return nc.detect_changes(dvv(), baseline=("2020-01-01", "2020-01-12"), series="station")
 

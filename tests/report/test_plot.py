@@ -25,6 +25,7 @@ TAKES = {
     examples.mwcs: "delays",
     examples.wavelet: "frequency_dvv",
     examples.surface_waves: "frequency_time",
+    examples.explanation: "explanation",
     examples.alarms: "alarms",
     examples.clocks: "clocks",
     examples.maps: "dvv_map l_curve misfit",

@@ -12,7 +12,7 @@ from noisecloud.core.flag_counts import reasons_of
 from noisecloud.report.chart import GREY, INK, PALETTE, TIME, Axis, Chart, Line, spanning
 from noisecloud.report.charts.alarms import SERIES, alarm_lines, one_series
 from noisecloud.report.charts.changes import PERCENT
-from noisecloud.report.reduce import MOST_POINTS, naming, pick, series, variable
+from noisecloud.report.reduce import MOST_POINTS, labels_of, naming, pick, series, variable
 
 PARTS = ("model", "terms", "residual")
 _LABELS = {"model": PERCENT, "terms": "each term (%)", "residual": "residual (%)"}
@@ -37,6 +37,7 @@ def explanation(
     station, pair, group: the series to draw, where the result has several. Default: the first.
     """
     variable(result, "contribution", "explain_dvv")
+    labels_of(result, "term")
     if part not in (None, *PARTS):
         raise InputError(f"There is no part {part!r}. {suggest(part, PARTS)}")
     one = one_series(result, "explain_dvv", station, pair, group)
