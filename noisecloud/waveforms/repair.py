@@ -94,8 +94,8 @@ def despike(x: Samples, threshold: float) -> tuple[Samples, Indices]:
     ranges = top.astype(np.float64) - bottom
     usual = np.partition(ranges, (ranges.size - 1) // 2)[(ranges.size - 1) // 2]
     # The ground may be much quieter for a while than it is as a rule.
-    around = np.concatenate([ranges[-1:], ranges, ranges[:1]])
-    beside = np.minimum(around[:-2], around[2:])
+    ring = np.concatenate([ranges[-1:], ranges, ranges[:1]])
+    beside = np.minimum(ring[:-2], ring[2:])
     suspects = starts[ranges > max(threshold / 4, 1.5) * np.minimum(usual, beside)]
     for _ in range(8):
         if not suspects.size:
