@@ -215,7 +215,7 @@ def open_medium(
     if hasattr(velocity, "data_vars") and settings.has_map:
         velocity = map_in_band(velocity, wanted.band, projection)
     elif not settings.has_map and not isinstance(velocity, float):
-        frequency, phase = wanted.curve(velocity).smoothed()
+        frequency, phase = np.array(wanted.curve(velocity).smoothed(), float)
         velocity = float(f"{np.interp(np.mean(wanted.band), frequency, phase):.4g}")
         log.info("velocity = %g, derived from the data", velocity)
         if settings.kind == "uniform" and np.ptp(phase):
