@@ -85,15 +85,13 @@ def test_the_picker_follows_the_labels_of_a_store_that_is_out_of_order(site):
 
 
 def test_no_waveform_is_read(site, monkeypatch):
-    opened, zarr = [], Store.zarr
+    opened, read = [], Store.read
 
-    def watched(self, **options):
-        store = zarr(self, **options)
-        get = store.get
-        store.get = lambda key, *more, **named: opened.append(key) or get(key, *more, **named)
-        return store
+    def watched(self, key, *more, **options):
+        opened.append(key)
+        return read(self, key, *more, **options)
 
-    monkeypatch.setattr(Store, "zarr", watched)
+    monkeypatch.setattr(Store, "read", watched)
     assert written(site.folder).warnings == []
     assert any(key.startswith("correlations/main/ccf/c/") for key in opened)
     assert not [key for key in opened if key.startswith("waveforms/waveform/c")]
