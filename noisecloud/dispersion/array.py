@@ -87,8 +87,12 @@ def fit_array(
     frequency: Array,
     component: str = "ZZ",
     velocity_range: tuple[float, float] | None = None,
+    guess: float | None = None,
 ) -> ArrayCurve:
-    """Fit the mean curve to `stacks` (pair, lag) of pairs that are `distance` m apart."""
+    """Fit the mean curve to `stacks` (pair, lag) of pairs that are `distance` m apart.
+
+    Where a `guess` must do in its place, the frequencies below the band are added for the pairs.
+    """
     wavefield = _wavefield(component)
     parts, shares = stack_parts(stacks[:, None], np.ones((len(stacks), 1)))
     held = shares.any(axis=1) & (distance > 0)
@@ -97,19 +101,20 @@ def fit_array(
     stacks, distance = parts[held, 0], distance[held]
     limits = velocity_range or WIDEST
     typical = _typical(stacks, lag, distance, frequency, limits)
-    fitted, added = np.full((6, frequency.size), np.nan), 0
+    # Longer waves may fix the cycles where those of the band cannot.
+    below = frequency[0] * (frequency[1] / frequency[0]) ** np.arange(-_MOST_ADDED, 0)
+    band, wider = frequency, np.append(below[below * np.abs(lag).max() > 3], frequency)
+    frequency = wider if guess else band
+    fitted = np.full((6, frequency.size), np.nan)
     if np.unique(np.rint(50 * np.log(distance))).size >= FEWEST_DISTANCES:
         scaled = stacks * (sizes / np.median(sizes))[:, None].astype(np.float32)
         slowest = velocity_range[0] if velocity_range else min(typical / 4, 100.0)
         bins = Bins(distance.astype(float), np.ones(distance.size), wavefield)
-        # Where the ground varies too much for J0 to fit, longer waves may still fix the cycles.
-        step = frequency[1] / frequency[0]
-        below = frequency[0] * step ** np.arange(-_MOST_ADDED, 0)
-        for tried in (frequency, np.append(below[below * np.abs(lag).max() > 3], frequency)):
+        for tried in (band, wider):
             data = _real_spectra(scaled, lag, distance, tried, slowest)
             found = _fit(data, bins, tried, (limits[0], 3 * limits[1]))
             if np.isfinite(found[0]).any():
-                fitted, added, frequency = found, tried.size - frequency.size, tried
+                fitted, frequency = found, tried
                 break
     phase, _, group, *_ = fitted
     slow, fast = typical / 3, min(2.5 * typical, WIDEST[1])
@@ -118,7 +123,7 @@ def fit_array(
         typical = float(np.nanmedian(known))
         slow, fast = 0.4 * np.nanmin(known), 1.5 * np.nanmax(phase)
     limits = velocity_range or (float(f"{slow:.2g}"), float(f"{fast:.2g}"))
-    return ArrayCurve(frequency, wavefield, limits, typical, added, *fitted)
+    return ArrayCurve(frequency, wavefield, limits, typical, frequency.size - band.size, *fitted)
 
 
 def _typical(
@@ -278,7 +283,8 @@ def _smoothed(x: Array, y: Array, error: Array) -> tuple[Array, Array, Array]:
     floor = np.median(error[held]) if held.any() else 1.0
     # Noisier picks need a longer base.
     width = np.clip(10 * floor, 0.07, 0.25)
-    weight = np.exp(-0.5 * (offset / width) ** 2) / (error**2 + floor**2 + 1e-12)
+    # The cap keeps the weights of far frequencies from underflowing.
+    weight = np.exp(-0.5 * np.minimum((offset / width) ** 2, 400)) / (error**2 + floor**2 + 1e-12)
     powers = offset[:, None] ** np.arange(3)[:, None]
     weighted = powers * weight[:, None]
     level, slope, _ = np.moveaxis(np.linalg.pinv(weighted @ powers.mT) @ weighted, 1, 0)

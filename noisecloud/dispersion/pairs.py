@@ -27,6 +27,8 @@ from noisecloud.dispersion.stacks import Array, stack_parts
 ODDS = 5.0
 #: The standard deviation of a `guess`, as a share.
 GUESS_ERROR = 0.07
+#: Below 100 s, no Rayleigh wave and no Love wave has a higher phase velocity, in m/s.
+FASTEST = {"vertical": 4500.0, "horizontal": 5000.0}
 #: No error is below this share of the group and of the phase velocity.
 FLOORS = (2e-3, 3e-4)
 VALUES = (
@@ -148,10 +150,20 @@ def _whole_cycles(
     omega, phase = 2 * np.pi * curve.frequency, found.phase + np.pi / 4
     expected = omega * distance / curve.phase_velocity
     spread = np.broadcast_to(curve.spread, expected.shape)
+    least, most = np.full((2, run.max(), 1), [[[-np.inf]], [[np.inf]]])
     if guess and np.isnan(curve.phase_velocity).all():
+        # A branch must lie between the group velocity and the fastest wave at every frequency.
+        # That leaves fewest at the longest periods, so those below the band count here.
+        slack = 3 * found.phase_error + 0.2
+        far = usable & (omega * found.time > 3 * np.pi)
+        early = omega * distance / FASTEST[curve.wavefield] - phase - slack
+        late = omega * (1.02 * found.time + 3 * found.time_error) - phase + slack
+        np.maximum.at(least[:, 0], run[far] - 1, early[far])
+        np.minimum.at(most[:, 0], run[far] - 1, late[far])
+        usable = usable & (np.arange(omega.size) >= curve.added)
         # The guess is carried up to the first arrival, at the group velocity of that.
-        carried = (omega - omega[0]) * found.time
-        expected = omega[0] * distance / guess + carried
+        carried = np.maximum(omega - omega[curve.added], 0) * found.time
+        expected = omega[curve.added] * distance / guess + carried
         spread = GUESS_ERROR + 0.1 * carried / expected
         usable = usable & (run == run[np.arange(len(run)), usable.argmax(axis=1), None])
     doubt = np.sqrt((spread * expected) ** 2 + (3 * found.phase_error) ** 2 + 0.2**2)
@@ -175,10 +187,12 @@ def _whole_cycles(
     blur = 0.003 + anchored(found.time_error / found.time)
     likelihood = np.exp(-0.5 * off**2) + 0.02 / (1 + (off / 5) ** 2)
     likelihood = np.nan_to_num(likelihood * _plausible(lead, blur, varying))
+    possible = (least < 2 * np.pi * turns) & (2 * np.pi * turns < most)
+    likelihood *= np.where(possible, 1, 0.02)
 
     best = np.arange(len(turns)), likelihood.argmax(axis=1)
     certain = likelihood[best] > ODDS * (likelihood.sum(axis=1) - likelihood[best])
-    certain &= np.abs(off[best]) < 3
+    certain &= possible[best] & (np.abs(off[best]) < 3)
     phase = phase + 2 * np.pi * turns[best][run - 1]
     # A wave that meets the array's curve at one frequency by chance leaves it at the others.
     certain &= mean(np.abs(phase - omega * distance / curve.phase_velocity) / doubt)[:, 0] < 4

@@ -117,7 +117,8 @@ def _plan_fits(
         for index, at in enumerate(runs(components.size, 1)):
             reads = [traces.read(pair=rows, component=at) for rows in pieces]
             stacks = [Call(_stack, *one, key=("stack", index, n)) for n, one in enumerate(reads)]
-            given = (lag, distance[sample], frequency, components[index], settings.velocity_range)
+            known = settings.velocity_range, settings.guess
+            given = (lag, distance[sample], frequency, components[index], *known)
             seconds = _FIT + _SAMPLE * sum(np.prod(one[0].shape) for one in reads)
             yield Job({"component": at}, Call(_fit, stacks, *given), seconds)
 
