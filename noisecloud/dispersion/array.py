@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+from scipy import ndimage, special
 
 from noisecloud.dispersion.ftan import FilterBank
 from noisecloud.dispersion.stacks import Array, stack_parts
@@ -290,4 +290,6 @@ def _smoothed(x: Array, y: Array, error: Array) -> tuple[Array, Array, Array]:
     level, slope, _ = np.moveaxis(np.linalg.pinv(weighted @ powers.mT) @ weighted, 1, 0)
     # Neighbouring frequencies share their noise.
     slope_error = np.sqrt(2 * slope**2 @ np.where(held, error, 0) ** 2)
-    return level @ y, np.maximum(slope @ y, 1e-9), slope_error
+    # A second pass over the slopes shows how much the first has rounded off their bends.
+    rounded = ndimage.maximum_filter1d(held * np.abs(slope @ (level @ y) - slope @ y), 5)
+    return level @ y, np.maximum(slope @ y, 1e-9), np.hypot(slope_error, rounded)

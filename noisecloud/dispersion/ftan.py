@@ -240,12 +240,15 @@ def measure_arrivals(
     # The filters round off the curve's bends. That is undone as far as it exceeds the noise.
     centred = interpolated(bank.frequency, np.maximum.accumulate(at, axis=1), ridge)
     change = centred - ridge - bank.duration * np.clip(ratio[:, 0].imag, -1, 1)
-    time = ridge + change**3 / (change**2 + (3.5 * time_error) ** 2 + _TINY)
+    undone = change**3 / (change**2 + (3.5 * time_error) ** 2 + _TINY)
+    # A sharp bend spoils all the filters that reach it, also one whose own change is 0.
+    nearby = ndimage.maximum_filter1d(on_ridge * np.abs(undone) / bank.duration, 7, axis=1)
+    bias = np.maximum(np.abs(change) / bank.duration, nearby)
     return Arrivals(
-        np.where(on_ridge, np.maximum(time, ridge / 2), peaks.time),
-        np.hypot(time_error, on_ridge * change),
+        np.where(on_ridge, np.maximum(ridge + undone, ridge / 2), peaks.time),
+        np.hypot(time_error, on_ridge * bias * bank.duration),
         centre + left,
-        np.sqrt(variance[0] + (change / bank.duration / 4) ** 2 + 0.005**2),
+        np.sqrt(variance[0] + (bias / 4) ** 2 + 0.005**2),
         np.diff(left, axis=1),
         off_centre,
         np.angle(output[:, 1] * output[:, 2].conj()),
