@@ -210,13 +210,16 @@ def _top(envelope: Array, index: NDArray[np.intp], step: float) -> tuple[Array, 
 
 
 def measure_arrivals(
-    bank: FilterBank, parts: Array, shares: Array, first: Array, last: Array
+    bank: FilterBank, parts: Array, shares: Array, first: Array, last: Array, added: int
 ) -> Arrivals:
-    """Measure the stacks of `stack_parts` between each pair's `first` and `last` time (s)."""
+    """Measure the stacks of `stack_parts` between each pair's `first` and `last` time (s).
+
+    added: the number of the bank's frequencies that lie below the band.
+    """
     spectrum = bank.whitened(parts, last)
     whole = spectrum.sum(axis=1)
     peaks = bank.peaks(whole, first, last)
-    ridge, on_ridge = _ridge(peaks, bank, np.sqrt(first * last))
+    ridge, on_ridge = _ridge(peaks, bank, np.sqrt(first * last), added)
     mean = whole.real[:, None]
 
     delay, _ = bank.delay(ridge, np.broadcast_to(bank.frequency, ridge.shape))
@@ -269,7 +272,7 @@ def runs_of(joined: Mask, strong: Mask, bank: FilterBank) -> tuple[NDArray[np.in
     return run, length[run] >= min(2, 0.7 * widths.sum())
 
 
-def _ridge(peaks: Peaks, bank: FilterBank, otherwise: Array) -> tuple[Array, Mask]:
+def _ridge(peaks: Peaks, bank: FilterBank, otherwise: Array, added: int) -> tuple[Array, Mask]:
     """Return each pair's curve of group times, and the peaks that lie on it.
 
     It is the strongest run of peaks, and those that continue it beyond a gap. Between and beyond
@@ -280,7 +283,9 @@ def _ridge(peaks: Peaks, bank: FilterBank, otherwise: Array) -> tuple[Array, Mas
     level = np.log(np.where(followed, peaks.time, np.nan))
     most = max(2.5 * np.log(bank.frequency[1] / bank.frequency[0]), 0.1)
     run, kept = runs_of(np.abs(np.diff(level)) < most, peaks.snr >= LEAST_SNR, bank)
-    weight = np.bincount(run.ravel(), np.minimum(peaks.snr, 10).ravel())[run] * kept
+    # What lies below the band must not outvote the band.
+    votes = np.minimum(peaks.snr, 10) * (np.arange(run.shape[1]) >= added)
+    weight = np.bincount(run.ravel(), votes.ravel())[run] * kept
     ridge, index = np.outer(otherwise, np.ones(run.shape[1])), np.arange(run.shape[1])
     for row in np.flatnonzero(kept.any(axis=1)):
         at = index[kept[row]]

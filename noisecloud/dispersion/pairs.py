@@ -65,7 +65,7 @@ def measure_pairs(
                 continue
             rows, apart = rows[held], distance[rows[held]]
             found = measure_arrivals(
-                bank, parts[held], shares[held], apart / fastest, apart / slowest
+                bank, parts[held], shares[held], apart / fastest, apart / slowest, curve.added
             )
             values = _velocities(found, bank, apart[:, None], curve, settings) | {"alpha": alpha}
             for name, value in values.items():

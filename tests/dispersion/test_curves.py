@@ -19,6 +19,7 @@ from tests.dispersion.synthetic import (
     cube_of,
     group_of,
     misfits,
+    noise,
     single_pair,
 )
 
@@ -67,6 +68,32 @@ def test_a_single_pair_takes_its_cycle_from_a_rough_guess(case, guess):
     assert np.abs(phase).max() < 0.01
     assert np.abs(group).max() < 0.025
     np.testing.assert_allclose(result.network_phase_velocity, result.phase_velocity[0])
+
+
+@pytest.mark.parametrize("distance", [450e3, 600e3])
+@pytest.mark.parametrize("guess", [3150, 3850])
+def test_longer_waves_choose_among_the_close_branches_of_a_long_path(distance, guess):
+    wide = (0.03, LONG_BAND[1])
+    ccf = correlations(distance, crust, wide, LONG_LAG) + 0.03 * noise((1,), wide, LONG_LAG, guess)
+    cube = cube_of(ccf[:, None, None], [0, distance], [(0, 1)], LONG_LAG)
+    phase, _ = misfits(nc.measure_dispersion(cube, band=LONG_BAND, guess=guess), crust)
+    assert np.abs(phase).max() < 0.01
+
+
+@pytest.mark.parametrize("distance", [1800, 2400, 3000])
+def test_errors_cover_the_bias_beside_a_sharp_bend(distance):
+    def bent(frequency):
+        """The group velocity falls from 800 to 400 m/s near 0.8 Hz."""
+        return frequency / (frequency / 800 + np.logaddexp(0, (frequency - 0.8) / 0.04) / 20e3)
+
+    cube = cube_of(
+        correlations(distance, bent, BAND, LAG)[None, None], [0, distance], [(0, 1)], LAG
+    )
+    result = nc.measure_dispersion(cube, band=BAND, guess=800)
+    miss = (result.group_velocity - group_of(bent)(result.frequency)) / result.group_velocity_error
+    good = result.group_velocity.notnull() & (result.flag & ~DispersionFlag.UNCERTAIN_CYCLE == 0)
+    assert good.mean() > 0.5
+    assert np.abs(miss.where(good)).max() < 4
 
 
 @pytest.mark.parametrize("guess", [None, 2450, 4550])
