@@ -23,7 +23,7 @@ def read_block(
     """Return `grid.samples` values for each of `channels`, NaN in gaps, and what was left out.
 
     Only the files that those channels need are read. Safe to call from several threads.
-    since: records before this instant (ns) are not read.
+    since: records before this instant (ns) are not read, so only later samples are of use.
     """
     reader, grid = _ChannelReader(recipe, channels, since), recipe.rules.grid
     made = {}
@@ -34,7 +34,7 @@ def read_block(
                 min(max(grid.sample_at(recipe.block, ns), recipe.clip[0]), recipe.clip[1])
                 for ns in (part.start, part.end)
             )
-            if first >= end:
+            if first >= end or part.end <= since:
                 continue
             total = reader.weighted(part.terms[0], part)
             for term in part.terms[1:]:

@@ -34,29 +34,37 @@ def only_tail_is_new(recipe: Recipe, stored: Any) -> bool:
         return False
     rules = recipe.rules
     late = recipe.period[1] - rules.margin - _OVERLAP
-    files = {
-        name: [one for one in own if one[1].start < late] for name, own in recipe.files.items()
+    early_files = {
+        name: [(entry, span) for entry, span in own if span.start < late]
+        for name, own in recipe.files.items()
     }
-    before, now = replace(recipe, files=files).fingerprints, recipe.fingerprints
-    reached = rules.grid.sample_at(recipe.block, late - 2 * rules.margin)
+    before, now = replace(recipe, files=early_files).fingerprints, recipe.fingerprints
     same = all(stored[name] in (before[name], now[name]) for name in now)
+    # The first sample that the late files can change must lie in the last piece.
+    reached = rules.grid.sample_at(recipe.block, late - 2 * rules.margin)
     return same and 0 < _last_piece(recipe) < reached
 
 
 def with_new_tail(
     recipe: Recipe, channels: Sequence[str], stored: Callable[[], Mapping[str, Single]]
 ) -> tuple[dict[str, Single], list[Omission]]:
-    """Return what `read_block` does, for a block of which nothing was left out so far."""
-    grid, first = recipe.rules.grid, _last_piece(recipe)
-    since = recipe.block * grid.block_ns + math.floor(first * grid.sample_ns)
-    tail, omissions = read_block(recipe, channels, since - 2 * recipe.rules.margin)
+    """Return what `read_block` does, for a block of which nothing was left out so far.
+
+    stored: gives the block as it is in the store. Where that cannot be built on, all is read.
+    """
+    rules, grid, first = recipe.rules, recipe.rules.grid, _last_piece(recipe)
+    seam = recipe.block * grid.block_ns + math.floor(first * grid.sample_ns)
+    since, until = seam - 2 * rules.margin, seam + 2 * rules.margin
+    tail, omissions = read_block(recipe, channels, since)
     try:
         # What is left out is judged against the whole block.
         before = None if omissions else stored()
     except NoisecloudError:
         before = None
-    if before is None:
+    # The response is removed over a straight line across each gap, which needs both of its ends.
+    near = slice(max(grid.sample_at(recipe.block, since), 0), grid.sample_at(recipe.block, until))
+    if before is None or (rules.reach and any(np.isnan(before[name][near]).any() for name in tail)):
         return read_block(recipe, channels)
     for name, samples in tail.items():
-        np.copyto(samples[: first + recipe.rules.pad], before[name][: first + recipe.rules.pad])
+        np.copyto(samples[: first + rules.pad], before[name][: first + rules.pad])
     return tail, []

@@ -3,10 +3,12 @@
 import numpy as np
 import obspy
 import pytest
+from obspy.core.inventory import Channel
 
 from noisecloud.project import blocks
 from noisecloud.waveforms import regrid, segments
-from tests.project.sites import Site, assert_same_results
+from tests.project.sites import FIRST_DAY, Site, assert_same_results
+from tests.waveforms.synthetic import flat_response, station_file
 
 
 @pytest.fixture
@@ -51,6 +53,29 @@ def test_of_the_day_before_only_the_end_is_decoded_again(tmp_path, decoded, chan
     assert sum(decoded) / 2 == pytest.approx(hours, abs=1.5)
     assert_same_results(site, fresh.run())
     np.testing.assert_array_equal(site.open("waveforms").waveform, fresh.open("waveforms").waveform)
+
+
+@pytest.mark.parametrize(("swapped", "hours"), [(12, 24), (99, 16)], ids=["new sensor", "outage"])
+def test_a_day_with_responses_removed_ends_as_in_a_run_from_nothing(
+    tmp_path, decoded, swapped, hours
+):
+    site, swap = Site(tmp_path), FIRST_DAY + 3600 * swapped
+    epochs = [(FIRST_DAY, swap, flat_response(1000)), (swap, None, flat_response(3000))]
+    sensors = [
+        Channel("MHZ", "", 1, 2, 0, 0, dip=-90, start_date=first, end_date=end, response=response)
+        for first, end, response in epochs
+    ]
+    station_file(tmp_path / "stations.xml", A=sensors)
+    settings = '[waveforms]\narchive = "SDS"\nstations = "stations.xml"\nresponse = "velocity"'
+    (tmp_path / "noisecloud.toml").write_text(settings + "\nsampling_rate = 1")
+    site.record("A", 0, hours=hours)
+    site.run().record("A", 1)
+    stream = obspy.read(site.path("A", 1))
+    stream[0].data += 10_000  # The mass has moved, so the line across a gap slopes.
+    stream.write(str(site.path("A", 1)), "MSEED")
+    grown = site.run().open("waveforms").waveform
+    fresh = site.run(overwrite="waveforms").open("waveforms").waveform
+    np.testing.assert_allclose(grown, fresh, atol=1e-4 * float(fresh.std()))
 
 
 def test_blocks_that_a_run_makes_are_correlated_from_memory(tmp_path, monkeypatch, decoded):
