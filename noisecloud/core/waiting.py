@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -41,6 +42,11 @@ def waiting() -> Iterator[None]:
 def requests() -> ThreadPoolExecutor:
     """Return the threads that wait for replies. What they run must not need them itself."""
     return ThreadPoolExecutor(MOST_REQUESTS, "request")
+
+
+# A forked process inherits the pool without its threads, and would wait for them for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=requests.cache_clear)
 
 
 def side_by_side(request: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

@@ -1,3 +1,4 @@
+import multiprocessing
 import threading
 
 import pytest
@@ -38,3 +39,13 @@ def test_no_request_is_under_way_once_one_has_failed():
     with pytest.raises(OSError):  # noqa: PT011
         side_by_side(request, range(2))
     assert finished == [1]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_makes_requests_too():
+    side_by_side(abs, range(200))
+    child = multiprocessing.get_context("fork").Process(target=side_by_side, args=(abs, range(2)))
+    child.start()
+    child.join(20)
+    child.kill()
+    assert child.exitcode == 0
