@@ -187,6 +187,7 @@ class ArchiveFiles:
             if name:
                 about = {"name": f"{bucket}/{one['Key']}", "type": "file", "size": one["Size"]}
                 inside[name] = self._described(one | about)
+        # Keys come in order, so a page that is cut short leaves only its last key's folders open.
         unfinished = above if page.get("IsTruncated") else ()
         return {
             path: list(items.values()) for path, items in found.items() if path not in unfinished

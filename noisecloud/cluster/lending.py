@@ -1,7 +1,9 @@
 """Lending the core of a task that waits for a bucket to the next task.
 
 So files are fetched ahead and blocks are written behind while a core computes, and no more tasks
-compute at once than there are workers.
+compute at once than there are workers. A task must hold no lock while it waits: the task that
+gets its core could block on that lock, and never give the core back. In Python 3.11,
+`functools.cached_property` holds one.
 """
 
 import contextlib
@@ -40,6 +42,7 @@ class LendingPool(ThreadPoolExecutor):
 
 def lend_on_worker(ahead: int) -> None:
     """Let so many tasks of this Dask worker wait outside its pool of threads."""
+    # On the class, so that it holds for every thread.
     type(waiting.task).lend = staticmethod(partial(_seceded, threading.Semaphore(ahead)))
 
 

@@ -2,6 +2,8 @@
 
 Only the holder of the lock changes descriptions, labels and the ledger, so what it has read or
 written of those stays true. Chunks, which any worker may write, are always read from the store.
+A description is an array's `zarr.json`, a label is a small array such as a coordinate, and a head
+is the first file of a group's ledger.
 """
 
 import functools
@@ -10,7 +12,9 @@ from collections.abc import Iterable, Mapping
 
 #: The files that decide how a worker sees an array.
 _DESCRIPTIONS = ("zarr.json", "/replaces")
-_HEAD, _LOCK = "/head.json.gz", "ledger/lock"
+_HEAD = "/head.json.gz"
+#: Other runs write here at any time, so nothing in it is remembered.
+_LOCKS = "ledger/lock/"
 #: The bytes of the largest label that is remembered.
 MOST_KEPT = 1 << 20
 
@@ -25,9 +29,12 @@ def _below(folder: str) -> str:
 
 
 class Known:
-    """contents: of small files by key, with None for those that are absent.
+    """The memory of one `Store`, which tells it of all that it lists, reads, writes and deletes.
 
-    token: changes with any description, so that a worker knows for how long it may keep them.
+    contents: of small files by key, with None for those that are absent.
+    token: travels with each task, and changes whenever a description does. A worker keeps the
+        descriptions that it has read for as long as its tasks bring the same token. It is given
+        only on a worker, which keeps no heads, since those change while tasks run.
     """
 
     def __init__(self, token: str | None = None) -> None:
@@ -54,7 +61,7 @@ class Known:
     def keys(self, folder: str) -> list[str] | None:
         """Return the keys below a folder, with chunks folded; None if it has not been listed."""
         start = _below(folder)
-        if not start.startswith(self._listed) or folder == _LOCK:
+        if not start.startswith(self._listed) or start == _LOCKS:
             return None
         return [key for key in list(self._keys) if key.startswith(start)]
 
@@ -69,10 +76,13 @@ class Known:
 
     def changed(self, keys: Iterable[str], *, gone: bool = False) -> None:
         """Note files that are being written, or that are `gone`."""
-        for key in (key for key in keys if not key.startswith(_LOCK)):
+        for key in (key for key in keys if not key.startswith(_LOCKS)):
             self.sizes = {}
             self.contents.pop(key, None)
-            (self._keys.discard if gone else self._keys.add)(key if gone else _folded(key))
+            if gone:
+                self._keys.discard(key)  # A chunk's folded key stays, for the other chunks.
+            else:
+                self._keys.add(_folded(key))
             if key.endswith(_DESCRIPTIONS):
                 self.token = uuid.uuid4().hex
 

@@ -61,6 +61,7 @@ class Store:
         self._known: Known | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # The third item goes to `__setstate__` on the worker, unless it is None.
         return Store, (self.access.url, self.access.options), self._known and self._known.token
 
     def __setstate__(self, token: str) -> None:

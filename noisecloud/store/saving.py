@@ -51,7 +51,7 @@ def save_with_notes(
     """Do as `save`, and keep the `notes` on what was left out, for `status` and the report."""
     group, plan = checked_group(group), _plan(dataset)
     kind, nested, _ = group.partition("/")
-    if group != "spectra" and (not nested or kind in ("spectra", "waveforms", UNKEPT)):
+    if group != "spectra" and (not nested or kind in ("spectra", "waveforms", "lock", UNKEPT)):
         raise InputError(f'save: {group!r} is not KIND/NAME. Give a name such as "dvv/trial".')
     token = tokenize(dataset)
     with writing(store) as writer:

@@ -92,6 +92,7 @@ def test_a_group_can_be_replaced_by_something_made_from_it(tmp_path):
         (cube_of(2).assign_attrs(who=object()), "a/b", "type object"),
         (cube_of(2), "../b", "no name of a group"),
         (cube_of(2), "correlations", "not KIND/NAME"),
+        (cube_of(2), "lock/0", "not KIND/NAME"),
         (cube_of(2).stack(trace=["pair", "component"]), "a/b", "reset_index"),
         (xr.Dataset({"v": ("n", [1.0], {"scale_factor": 10})}), "a/b", "scale_factor of v"),
         (xr.Dataset({"v": ("n", [1.0], {"units": "days since rain"})}), "a/b", "units of v"),
