@@ -21,7 +21,7 @@ from noisecloud.waveforms.catalog import source_of
 from noisecloud.waveforms.channels import label_of
 from noisecloud.waveforms.plan import plan_waveforms, survey
 from noisecloud.waveforms.settings import LOCATING, WaveformSettings
-from noisecloud.waveforms.supply import PlannedWaveforms, Waveforms
+from noisecloud.waveforms.supply import Making, PlannedWaveforms, Waveforms
 
 
 def waveform_update(
@@ -67,7 +67,7 @@ def waveform_update(
     ruined = {(station, block) for block, station in losses.beyond_repair(update.round)}
     # Where old samples are kept, only the store holds the whole of a block.
     beside = keep and in_place and not (update.round.merges or ruined or ledger.struck())
-    made_beside = (decoding, update.round.is_due) if beside else None
+    made_beside = Making(decoding, update.round.is_due) if beside else None
     return update, PlannedWaveforms(archive, plan, entries, read, ruined, made_beside)
 
 

@@ -74,8 +74,8 @@ class Known:
         if key.endswith(self._kept) or (label and len(content or b"") < MOST_KEPT):
             self.contents[key] = content
 
-    def changed(self, keys: Iterable[str], *, gone: bool = False) -> None:
-        """Note files that are being written, or that are `gone`."""
+    def forget(self, keys: Iterable[str], *, gone: bool = False) -> None:
+        """Forget the contents of files that are being written, or that are `gone`."""
         for key in (key for key in keys if not key.startswith(_LOCKS)):
             self.sizes = {}
             self.contents.pop(key, None)
@@ -94,7 +94,7 @@ class Known:
     def deleted(self, folder: str) -> None:
         """Note that a folder is gone."""
         every = [*self._keys, *self.contents]
-        self.changed((key for key in every if key.startswith(_below(folder))), gone=True)
+        self.forget((key for key in every if key.startswith(_below(folder))), gone=True)
         self.sizes, self.token = {}, uuid.uuid4().hex
 
     def moved(self, targets: Mapping[str, str]) -> None:

@@ -156,7 +156,7 @@ class Store:
         sync: that holds after a power cut too. Which of the two it is, only `sync` settles.
         """
         if self._known:
-            self._known.changed([key])
+            self._known.forget([key])
         if self.local:
             self._put(key, content, replace=True, sync=sync)
         else:
@@ -177,7 +177,7 @@ class Store:
     def create(self, key: str, content: bytes) -> bool:
         """Write a file only if there is none; return whether this call made it."""
         if self._known:
-            self._known.changed([key])
+            self._known.forget([key])
         with self.explaining():
             try:
                 if self.local:
@@ -258,7 +258,7 @@ class Store:
         with contextlib.suppress(FileNotFoundError), self.explaining():
             self._fs.rm_file(self._path(key))
         if self._known:
-            self._known.changed([key], gone=True)
+            self._known.forget([key], gone=True)
 
     def delete_folder(self, key: str) -> None:
         """Delete a folder with all that is in it."""
@@ -281,7 +281,7 @@ class Store:
         moved = {key: key.removeprefix(f"{folder}/") for key in self.sizes(folder)}
         moved.pop(f"{folder}/{but}", None)
         if self._known:
-            self._known.changed(moved.values())
+            self._known.forget(moved.values())
         with self.explaining():
             if self.local:
                 start = Path(self._path(folder))

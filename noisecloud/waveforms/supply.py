@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,6 +79,13 @@ class Waveforms:
         raise NotImplementedError
 
 
+class Making(NamedTuple):
+    """Waveforms that are being stored. A (station, block) that `is_due` is taken from memory."""
+
+    decoding: Decoding
+    is_due: Callable[[str, int], bool]
+
+
 class PlannedWaveforms(Waveforms):
     """All waveforms that a project has seen, as they will be once their own plan has run.
 
@@ -86,8 +93,7 @@ class PlannedWaveforms(Waveforms):
     read: gives `Loaded` from the store for the rows of a station, of each channel and of a block.
         Without it, as with keep = false, the archive is decoded again.
     ruined: the (station, block) that damage has taken samples from for good.
-    made_beside: where the waveforms are made in the same graphs, their calls, and a function that
-        says whether a station's block is still to be stored. Such a block is taken from memory.
+    made_beside: where the waveforms are made in the same graphs as what reads them.
     """
 
     def __init__(
@@ -97,7 +103,7 @@ class PlannedWaveforms(Waveforms):
         entries: Mapping[int, Mapping[str, Any]],
         read: ReadStored | None,
         ruined: Collection[tuple[str, int]] = (),
-        made_beside: tuple[Decoding, Callable[[str, int], bool]] | None = None,
+        made_beside: Making | None = None,
     ) -> None:
         self._ruined, self.made_beside = ruined, made_beside
         grid, head, coords = archive.grid, plan.head, plan.layout.coords
@@ -136,7 +142,7 @@ class PlannedWaveforms(Waveforms):
         return any(recipe is None or any(recipe.keep.values()) for recipe in recipes)
 
     def cost(self, station: str, block: int, channels: Sequence[str]) -> Cost:
-        if self.made_beside and self.made_beside[1](station, block):
+        if self.made_beside and self.made_beside.is_due(station, block):
             return Cost()
         if self._read:
             return super().cost(station, block, channels)
@@ -148,8 +154,10 @@ class PlannedWaveforms(Waveforms):
     def _load(self, station: str, block: int, channels: Sequence[str]) -> Call | None:
         recipe = self._archive.recipes.get((station, block))
         rows = {name: self.channels.index(name) for name in channels}
-        if recipe and self.made_beside and self.made_beside[1](station, block):
-            made = self.made_beside[0].call(station, block, recipe, self.channels, self.block_size)
+        if recipe and self.made_beside and self.made_beside.is_due(station, block):
+            made = self.made_beside.decoding.call(
+                station, block, recipe, self.channels, self.block_size
+            )
             return Call(_rows_of, made, rows)
         if self._read:
             return Call(self._read, self._rows[station], rows, self._rows[block])
