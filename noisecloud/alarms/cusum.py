@@ -7,7 +7,8 @@ the value before it, the sum for a rise is
 
 and that for a fall is the same of -z. Taking away r z(t - 1) whitens red noise. The allowance
 k is smaller during an episode than before it, so that an alarm does not flicker. A sudden
-jump counts more than this; see `JUMP`.
+jump counts more than this, and one beyond a limit of its own raises the alarm at once: red noise
+wanders far, but it does not jump.
 """
 
 import numpy as np
@@ -20,10 +21,12 @@ Array = NDArray[np.float64]
 ONSET, NEAR = 1.5, 1.0
 #: A sum stops at so many thresholds, so that an episode ends soon after the series is back.
 CEILING = 2.0
-#: Red noise wanders far but does not jump: beyond so many of its usual steps, a jump counts twice.
+#: Beyond so many of the usual steps, a jump counts twice.
 JUMP = 4.0
 #: An outlier is so many times the scatter from step to step away from its neighbours' median.
 _FAR = 3.0
+#: A jump that ends nearer than this to the baseline's level may be a way back.
+_AWAY = 0.5
 
 
 def step_scatter(values: Array) -> float:
@@ -40,7 +43,7 @@ def without_outliers(values: Array, scatter: float, wait: int) -> Array:
 
 
 def increments(
-    z: Array, correlation: Array | float, allowance: float, floor: float = -np.inf
+    z: Array, correlation: Array | float, allowance: Array | float, floor: float = -np.inf
 ) -> Array:
     """Return what each value adds to the sum for a rise; time is the last axis.
 
@@ -50,6 +53,15 @@ def increments(
     innovation = z - correlation * np.maximum(before, floor)
     usual = JUMP * np.sqrt(1 - correlation**2)
     return 2 * innovation - np.clip(innovation, -usual, usual) - (1 - correlation) * allowance
+
+
+def jumps(z: Array, correlation: Array | float) -> Array:
+    """Return the size of each jump away from the baseline's level, with its sign, and else 0.
+
+    It is the lasting change that would explain the step, and so counts less after a gap.
+    """
+    size = (z - correlation * np.concatenate([z[..., :1], z[..., :-1]], -1)) / (1 - correlation)
+    return np.where(np.sign(size) * z > _AWAY, size, 0)
 
 
 def peaks(z: Array, correlation: float) -> Array:
@@ -66,33 +78,40 @@ def peaks(z: Array, correlation: float) -> Array:
 
 
 def follow(
-    z: Array, weight: Array, correlation: Array, threshold: float
+    z: Array, weight: Array, correlation: Array, threshold: float, limit: float
 ) -> tuple[Array, NDArray[np.int8]]:
     """Return the score, which is the larger sum in thresholds with its sign, and the alarm.
 
-    An episode begins where a sum reaches the threshold, and ends where that sum is back at zero
-    and z near the baseline. `weight`, up to 1, makes an uncertain value count less towards a
-    beginning. It does not towards an end, since poor data are no sign that a change is over.
+    An episode begins where a sum reaches the threshold or a jump the limit, and ends where that sum
+    is back at zero and z near the baseline. `weight`, up to 1, makes an uncertain value count less
+    towards a beginning, which then takes longer. It does not towards an end, since poor data are
+    no sign that a change is over.
     """
-    doubted = z * weight
     # For each sum: in an episode of the other direction, in none, and in its own. The way back from
     # a change is no change in the other direction.
-    cases = (doubted, ONSET, -NEAR), (doubted, ONSET, -np.inf), (z, NEAR, -np.inf)
+    cases = (weight, ONSET, -NEAR), (weight, ONSET, -np.inf), (1.0, NEAR, -np.inf)
     up, down = (
-        [(increments(sign * one, correlation, *rest) / threshold).tolist() for one, *rest in cases]
+        [
+            (w * increments(sign * w * z, correlation, w * allowance, floor) / threshold).tolist()
+            for w, allowance, floor in cases
+        ]
         for sign in (1, -1)
     )
+    # A jump is as doubtful as the worse of its two ends.
+    sudden = jumps(z, correlation) * np.minimum(weight, np.r_[1, weight[:-1]]) / limit
     rise = fall = 0.0
     state, score, alarm = 0, [], []
-    for step, (level, sure) in enumerate(zip(z.tolist(), doubted.tolist(), strict=True)):
+    for step, (level, sure, jump) in enumerate(np.c_[z, z * weight, sudden].tolist()):
         rise = min(max(rise + up[1 + state][step], 0.0), CEILING)
         fall = min(max(fall + down[1 - state][step], 0.0), CEILING)
-        if state <= 0 and rise >= 1 and sure > NEAR:
+        # A jump out of an episode is its way back.
+        jump = min(max(jump, -CEILING), CEILING) if abs(jump) >= 1 and not state else 0.0
+        if (state <= 0 and rise >= 1 and sure > NEAR) or jump > 0:
             state, fall = 1, 0.0
-        elif state >= 0 and fall >= 1 and sure < -NEAR:
+        elif (state >= 0 and fall >= 1 and sure < -NEAR) or jump < 0:
             state, rise = -1, 0.0
         elif state and (rise if state > 0 else fall) == 0 and state * level < NEAR:
             state = 0
-        score.append(rise if state > 0 or (state == 0 and rise >= fall) else -fall)
+        score.append(jump or (rise if state > 0 or (state == 0 and rise >= fall) else -fall))
         alarm.append(state)
     return np.array(score), np.array(alarm, np.int8)

@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from noisecloud.alarms.cusum import JUMP, ONSET, Array, peaks, step_scatter, without_outliers
+from noisecloud.alarms.cusum import JUMP, ONSET, Array, jumps, peaks, step_scatter, without_outliers
 
 #: The rate varies from one baseline to the next. Aimed at this share, few exceed the promise.
-_AIM = 0.5
+_AIM = 0.4
+#: Jumps may cause this share more.
+_JUMPS = 0.1
 #: A baseline that is worth only so many independent values is short, and the aim is halved again.
 SHORT = 10
 #: The simulation is as long as so many false alarms take, within so many values.
@@ -31,8 +33,10 @@ def independent(count: int, correlation: float) -> float:
 
 def threshold_for(
     rate: float, z: Array, outliers: Array, correlation: float, wait: int
-) -> tuple[float, float]:
-    """Return the threshold for `rate` false alarms a value, and the factor to widen the scatter by.
+) -> tuple[float, float, float]:
+    """Return the sums' threshold, the jumps' limit, and the factor to widen the scatter by.
+
+    They give at most `rate` false alarms a value.
 
     A short baseline may have missed the true level. No threshold holds back a sum that then grows
     for ever, but a wider scatter does, and still lets a large change through.
@@ -49,8 +53,8 @@ def threshold_for(
     innovations = z[1:] - correlation * z[:-1]
     kicks = rng.choice(np.r_[innovations, -innovations] / innovations.std(), (count, length))
     # A later jump may be larger than any that the baseline holds.
-    jumps = np.abs(kicks) > JUMP
-    kicks[jumps] *= rng.lognormal(0, 0.5, jumps.sum())
+    large = np.abs(kicks) > JUMP
+    kicks[large] *= rng.lognormal(0, 0.5, large.sum())
     response = _red_response(memory, order, 2 * fft.rfftfreq(length))
     noise = np.sqrt(ratio)[:, None] * fft.irfft(fft.rfft(kicks) * response, length)
     noise += rng.standard_normal(noise.shape)
@@ -64,7 +68,10 @@ def threshold_for(
     widening, most = 1.0, ONSET * (2 + (1 - correlation) * z.size / 4)
     while (threshold := _exceeded(peaks(later / widening, correlation), aim * later.size)) > most:
         widening *= 1.25
-    return max(threshold, _LEAST), widening
+    # Simulated jumps are drawn from the baseline's, and lack the rarest: its tail is extended too.
+    sizes = jumps(later, correlation).ravel(), innovations / (1 - correlation)
+    limit = max(_LEAST, *(_exceeded(np.abs(one), _JUMPS * rate * one.size) for one in sizes))
+    return max(threshold, _LEAST), limit / widening, widening
 
 
 def _exceeded(heights: Array, times: float) -> float:

@@ -21,6 +21,8 @@ _WAITS = np.arange(2, 13)
 _RUNS = 0.1
 #: What is left of a baseline beyond so many robust standard deviations does not widen its scatter.
 _CLIP = 4
+#: So many earlier values help to show whether a series has become noisier.
+_RECENT = 6
 
 
 class AlarmFlag(enum.IntEnum):
@@ -49,11 +51,12 @@ def watch(
     step = float(np.median(gaps))
     # A long outage says nothing of how often values come.
     rate = false_alarms * np.minimum(gaps, 10 * step).mean() / YEAR
-    excess = _excess_variance(errors, inside)
     middle = np.median(values[known][inside])
     series = values[known] - middle
+    spread = _spread(series[inside])
+    excess = _excess_variance(errors, inside, spread)
 
-    baseline = series[inside] / np.sqrt(1 + excess[inside] / _spread(series[inside]) ** 2)
+    baseline = series[inside] / np.sqrt(1 + excess[inside] / spread**2)
     scatter = step_scatter(baseline)
     wait = _wait(baseline, scatter, rate)
     cleaned = without_outliers(baseline, scatter, wait)
@@ -63,14 +66,16 @@ def watch(
     level, sigma = quiet.mean(), quiet.std()
     z = (quiet - level) / sigma
     correlation = max(float(z[1:] @ z[:-1]) / z.size, 0.0)
-    threshold, widening = threshold_for(rate, z, (baseline - cleaned) / sigma, correlation, wait)
+    outliers = (baseline - cleaned) / sigma
+    threshold, limit, widening = threshold_for(rate, z, outliers, correlation, wait)
     sigma *= widening
 
     judged = (without_outliers(series, scatter, wait) - level) / sigma
     # Never more than the baseline's, which the threshold is made for.
     apart = np.maximum(np.diff(time, prepend=time[0]) / step, 1)
-    weight = 1 / np.sqrt(1 + excess / sigma**2)
-    score, alarm = follow(judged, weight, correlation**apart, threshold)
+    # The error of a mean also grows where only some of its pairs change, which must not hide that.
+    weight = np.maximum(1 / np.sqrt(1 + excess / sigma**2), _steadiness(series, scatter, wait))
+    score, alarm = follow(judged, weight, correlation**apart, threshold, limit)
     raised = np.count_nonzero(((alarm != 0) & (np.diff(alarm, prepend=0) != 0))[inside][:-wait])
     score, alarm = np.pad(score[:-wait], (wait, 0)), np.pad(alarm[:-wait], (wait, 0))
 
@@ -97,10 +102,27 @@ def _spread(values: Array) -> float:
     return float(1.4826 * np.median(np.abs(values - np.median(values))) or values.std())
 
 
-def _excess_variance(errors: Array, inside: NDArray[np.bool_]) -> Array:
-    """Return the variance that each value has beyond what is usual in the baseline."""
-    usual = errors[inside & np.isfinite(errors)]
-    return np.fmax(errors**2 - np.median(usual) ** 2, 0) if usual.size else np.zeros(errors.size)
+def _excess_variance(errors: Array, inside: NDArray[np.bool_], spread: float) -> Array:
+    """Return the variance that each value has beyond what is usual in the baseline.
+
+    Errors that exceed the baseline's whole `spread` are overstated, and are scaled down to it.
+    """
+    given = errors[inside & np.isfinite(errors)]
+    if not given.size:
+        return np.zeros(errors.size)
+    usual = np.median(given)
+    return np.fmax(errors**2 - usual**2, 0) * (spread / max(usual, spread)) ** 2
+
+
+def _steadiness(series: Array, scatter: float, wait: int) -> Array:
+    """Return the baseline's `scatter` over that around each value, up to 1.
+
+    Neither one step nor a steady slope counts as scatter.
+    """
+    steps = np.pad(np.diff(series), (_RECENT, wait))
+    near = np.lib.stride_tricks.sliding_window_view(steps, _RECENT + wait)
+    second = np.sort(np.abs(near - np.median(near, axis=1, keepdims=True)))[:, -2]
+    return scatter / np.maximum(second / 1.5, scatter)
 
 
 def _wait(baseline: Array, scatter: float, rate: float) -> int:

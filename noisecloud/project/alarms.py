@@ -49,7 +49,8 @@ def list_alarms(
     episodes: each with its `group`, `series`, `direction` ("fall" or "rise"), `start`, the time
         at which it was `raised`, `end`, `open`, `size` and `latest` (fractions), the `stations`
         that show it, and `notes` on what else changed at its start.
-    stopped: each with the `group`, the `subject` whose data have stopped, its `last` step, `open`.
+    stopped: each with the `group`, the `subject` whose data have stopped, its `last` step, `open`,
+        and `notes` on the flags that withhold its values.
     open: whether any of these is. advice: on the results themselves.
 
         falls = [one for one in nc.list_alarms("volcano")["episodes"] if one["size"] < -0.001]
@@ -153,18 +154,17 @@ class _Monitor:
 
     def _coincidences(self, label: str, one: Episode) -> Iterator[str]:
         """Say what changed in the network itself as an episode began."""
-        own = self._own(label)
+        # A station's mean is over its pairs with all others.
+        used = list(self._stations) if self.kind == "station" else self._own(label)
         earliest = self.time[one.start] - 3 * self.step - self.dvv.attrs.get("stack", 0) * SECOND
         changed = {
             f"{station} ({iso(moment)})"
             for (station, _), sensor in sensor_phases(self.cube.attrs).items()
             for moment in sensor.since
-            if station in own and earliest <= moment < self.time[one.raised] + self.step
+            if station in used and earliest <= moment < self.time[one.raised] + self.step
         }
         if changed:
             yield f"it begins with a change of sensor at {listed(sorted(changed))}"
-        # A station's mean is over its pairs with all others.
-        used = list(self._stations) if self.kind == "station" else own
         before, after = (
             part.dropna(how="all").notna().mean() > 0.5 for part in self._around(used, one)
         )
@@ -193,7 +193,16 @@ class _Monitor:
         for group, subject, at, lag in lags:
             if at != _NEVER and lag >= allowed:
                 is_open = bool(lag < allowed + _GIVEN_UP)
-                yield {"group": group, "subject": subject, "last": iso(at), "open": is_open}
+                found = {"group": group, "subject": subject, "last": iso(at), "open": is_open}
+                yield found | {"notes": self._withheld(subject, at) if group == self.group else []}
+
+    def _withheld(self, label: str, last: int) -> list[str]:
+        """Name the flags of a series' dv/v after its `last` usable step."""
+        flag = self.dvv[f"{self.kind}_flag"].isel(time=times_of(self.dvv) > last)
+        flag = flag.sel({self.kind: label}) if self.kind in flag.dims else flag
+        hint = {"members_disagree": ', as where only some pairs change: see series = "pair"'}
+        reasons = reasons_of(flag.values, flag.attrs)
+        return [f"dv/v is flagged {name}{hint.get(name, '')}" for name in reasons]
 
     def advice(self) -> Iterator[str]:
         """Say where the result may mislead."""
@@ -233,4 +242,5 @@ def describe(found: dict[str, Any]) -> str:
             f"{one['group']}, {one['subject']}: {what} have stopped; the last step is "
             f"{one['last']}, {'OPEN' if one['open'] else 'too long ago to be open'}"
         )
+        lines += [f"  {note}" for note in one["notes"]]
     return "\n".join(lines + [f"Advice for {line}" for line in found["advice"]])

@@ -84,6 +84,15 @@ def test_an_episode_with_what_changed_as_it_began(tmp_path, capsys):
     assert {"score", "flag"} < set(rows)
 
 
+def test_a_change_near_one_station_names_the_flag_that_it_gives_the_others(tmp_path, capsys):
+    days = project(tmp_path, drop="B", alarms='series = "station"')
+    code, text = command(capsys, "alarms", tmp_path)
+    assert code == 3
+    assert text.startswith("alarms/main, XX.B: fall of -0.4")
+    assert f"XX.A: usable values have stopped; the last step is {days[DROP - 1]}" in text
+    assert "dv/v is flagged members_disagree" in text
+
+
 def test_a_quiet_project_exits_with_3_only_while_its_data_are_late(tmp_path, capsys):
     days = project(tmp_path, age=5)
     code, text = command(capsys, "alarms", tmp_path)

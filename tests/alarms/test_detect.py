@@ -32,7 +32,7 @@ def test_a_century_of_red_noise_with_outliers(redness):
     assert np.mean(counts) > 15
     assert max(counts) <= 150
     delay, flicker = np.hstack([falls(noise) for noise in noises])
-    assert np.mean(delay < 15) > (0.8 if redness == 0.9 else 0.98)
+    assert np.mean(delay < 15) > (0.9 if redness == 0.9 else 0.98)
     assert flicker.mean() < 0.03
 
 
@@ -87,6 +87,22 @@ def test_values_with_large_errors_neither_raise_nor_end_an_alarm():
     assert onsets(alarm).tolist() == [902]
     assert alarm[-1] == -1
     assert onsets(nc.detect_changes(table(values), baseline=YEAR, false_alarms=0.1).alarm).size > 1
+
+
+def test_a_fall_in_very_red_noise_is_caught_by_its_jump():
+    delay = np.hstack([falls(red_noise(0.97, 9000, seed), quiet=365)[0] for seed in range(4)])
+    assert np.mean(delay < 15) > 0.85
+
+
+@pytest.mark.parametrize("errors", [(1, 10), (10, 12)], ids=["pairs disagree", "overstated"])
+@pytest.mark.parametrize("seed", range(2))
+def test_errors_do_not_hide_a_fall_that_is_no_noisier(errors, seed):
+    later = np.arange(500) >= 450
+    data = table(red_noise(0.7, 500, seed) - 8 * later)
+    data["dvv_error"] = SIGMA * np.take(errors, later) * np.resize([0.8, 1, 1.3], 500)
+    result = nc.detect_changes(data, baseline=YEAR, false_alarms=0.1)
+    assert (result.alarm[460:] == -1).all()
+    assert result.scatter == pytest.approx(SIGMA, rel=0.25)
 
 
 def test_doubtful_baselines_are_flagged_or_refused():
