@@ -80,8 +80,10 @@ def _usual_terms(source: Any) -> tuple[dict[str, ResponseKind], list[Omission]]:
             f"{cells.grid.name} has no column named for temperature or rain, only "
             f'{others or "its times"}. Choose columns in `terms`, as in {{lake = "linear"}}.'
         )
-    seen, remedy = f"{others} have no usual response", "to use one, give `terms`"
-    return terms, [advice(_WHAT, seen=seen, done="they are not used", remedy=remedy)] * bool(others)
+    seen, remedy = f"there is no usual response to {others}", "to use one, give `terms`"
+    return terms, [advice(_WHAT, seen=seen, done="no such column is used", remedy=remedy)] * bool(
+        others
+    )
 
 
 def _rows(table: TableColumns, name: str) -> tuple[Times, Times, Array]:
