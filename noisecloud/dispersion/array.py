@@ -196,18 +196,22 @@ def _fit(data: Array, bins: Bins, frequency: Array, limits: tuple[float, float])
     level, ratio, ratio_error = _smoothed(np.log(omega), np.log(wave.k), error)
     phase = np.where(wave.good, omega / np.exp(np.where(wave.good, level, 0)), np.nan)
     group = np.where(ratio_error < 0.15 * ratio, phase / ratio, np.nan)
-    group_error = group * np.hypot(ratio_error / ratio, wave.error)
+    bias = ndimage.maximum_filter1d(wave.good * wave.bias, 5)
+    phase_error = phase * np.hypot(wave.error, bias)
+    # The bias comes and goes within about half an octave, and the group velocity has its slope.
+    group_error = group * np.sqrt((ratio_error**2 + (4 * bias) ** 2) / ratio**2 + wave.error**2)
     # Scatter of σ rad about J0 lowers the coherence to exp(−σ² / 2).
     spread = np.sqrt(-2 * np.log(wave.coherence)) / (wave.k * bins.centre)
     spread = np.hypot(np.clip(spread, 0.015, 0.15), wave.error)
-    return np.array([phase, phase * wave.error, group, group_error, wave.coherence, spread])
+    return np.array([phase, phase_error, group, group_error, wave.coherence, spread])
 
 
 class _Wave(NamedTuple):
-    """At each frequency: k (rad/m), its relative error, and what it leaves (frequency, pair)."""
+    """At each frequency: k (rad/m), its relative error and bias, and the residual of each pair."""
 
     k: Array
     error: Array
+    bias: Array
     coherence: Array
     good: NDArray[np.bool_]
     residual: Array
@@ -233,6 +237,13 @@ def _strongest(
     slope, residual = (moved - shape) / 1e-5, data - coherence[:, None] * shape
     error = np.linalg.norm(slope * residual, axis=1) / (coherence * np.sum(slope**2, axis=1))
     error = error * np.sqrt(count / (count - 3)) + 1e-6
+    # A misfit that pairs of like length share is another wave, whose pull does not average out
+    # over the pairs, but only over the wavelengths that they span.
+    ordered = residual[:, np.argsort(bins.distance)]
+    products = ordered[:, 1:] * ordered[:, :-1]
+    shared = np.maximum(products.sum(axis=1) - 2 * np.linalg.norm(products, axis=1), 0)
+    cycles = np.maximum(k * bins.centre / (2 * np.pi), 1)
+    bias = np.sqrt(shared) / (coherence * np.linalg.norm(slope, axis=1) * cycles)
     evidence = coherence * np.sqrt((count - 2) / (1 - coherence**2))
 
     good = (index > 1) & (index < trials.size - 2) & allowed[rows, index]
@@ -243,7 +254,7 @@ def _strongest(
     )
     good &= coherence > 0.9 * (fits * allowed).max(axis=1)
     good = _longest_run(good, np.log(k), np.log(omega), error, coherence)
-    return _Wave(k, error, coherence, good, residual)
+    return _Wave(k, error, bias, coherence, good, residual)
 
 
 def _best_path(score: Array, shift: float) -> NDArray[np.intp]:
@@ -287,9 +298,9 @@ def _smoothed(x: Array, y: Array, error: Array) -> tuple[Array, Array, Array]:
     weight = np.exp(-0.5 * np.minimum((offset / width) ** 2, 400)) / (error**2 + floor**2 + 1e-12)
     powers = offset[:, None] ** np.arange(3)[:, None]
     weighted = powers * weight[:, None]
-    level, slope, _ = np.moveaxis(np.linalg.pinv(weighted @ powers.mT) @ weighted, 1, 0)
+    level, slope, bend = np.moveaxis(np.linalg.pinv(weighted @ powers.mT) @ weighted, 1, 0)
     # Neighbouring frequencies share their noise.
     slope_error = np.sqrt(2 * slope**2 @ np.where(held, error, 0) ** 2)
-    # A second pass over the slopes shows how much the first has rounded off their bends.
-    rounded = ndimage.maximum_filter1d(held * np.abs(slope @ (level @ y) - slope @ y), 5)
+    # The slopes are rounded off as far as they bend within the base.
+    rounded = ndimage.maximum_filter1d(held * np.abs(bend @ (slope @ y)) * width**2, 5)
     return level @ y, np.maximum(slope @ y, 1e-9), np.hypot(slope_error, rounded)

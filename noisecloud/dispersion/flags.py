@@ -19,6 +19,8 @@ class DispersionFlag(enum.IntEnum):
     SIDES_DISAGREE = 32
     #: There is a second arrival, so that this one may be an overtone.
     SECOND_ARRIVAL = 64
+    #: Nothing else is amiss, but the error is too large for the velocities to be of use.
+    LARGE_ERROR = 128
 
 
 class CurveFlag(enum.IntEnum):

@@ -59,9 +59,9 @@ def network_curves(
     phase = _mean(pairs[2], pairs[3], flag == 0, ends, fewest)
     fitted = np.array([curve.phase_velocity, curve.phase_velocity_error])[:, band]
     use_fit = np.isnan(phase[0]) | (np.isfinite(fitted[0]) & (curve.coherence[band] >= COHERENT))
-    phase = np.where(use_fit, fitted, phase)
+    phase = _chosen(use_fit, fitted, phase)
     fitted = np.array([curve.group_velocity, curve.group_velocity_error])[:, band]
-    group = np.where(np.isnan(group[0]), fitted, group)
+    group = _chosen(np.isnan(group[0]), fitted, group)
     return {
         "network_group_velocity": group[0],
         "network_group_velocity_error": np.hypot(group[1], FLOORS[0] * group[0]),
@@ -72,6 +72,13 @@ def network_curves(
         "slowest": np.array(curve.velocity_range[0]),
         "fastest": np.array(curve.velocity_range[1]),
     }
+
+
+def _chosen(use_fit: NDArray[np.bool_], fitted: Array, mean: Array) -> Array:
+    """Return the velocity and error of one, with as much of their gap as neither error explains."""
+    velocity, error = np.where(use_fit, fitted, mean)
+    unexplained = (fitted[0] - mean[0]) ** 2 - fitted[1] ** 2 - mean[1] ** 2
+    return np.array([velocity, np.sqrt(error**2 + np.fmax(unexplained, 0))])
 
 
 def _mean(
@@ -89,6 +96,7 @@ def _mean(
     # Pairs that share a station share their errors.
     shared = [np.sum(np.bincount(ends.ravel(), np.tile(row, 2)) ** 2) for row in pull] - alone
     own = np.sum(np.where(good, error / velocity, 0) ** 2, axis=0) / count
-    # The filters bias all pairs alike, so their errors average out only so far.
-    own /= np.minimum(count, 10)
+    # The filters bias all pairs alike. What their errors hold beyond their scatter is such a bias,
+    # and the rest averages out only so far.
+    own = np.maximum(own - alone * (count - 1), own / np.minimum(count, 10))
     return np.array([1 / mean, np.sqrt(np.max([alone, shared, own], axis=0)) / mean])

@@ -31,6 +31,8 @@ GUESS_ERROR = 0.07
 FASTEST = {"vertical": 4500.0, "horizontal": 5000.0}
 #: No error is below this share of the group and of the phase velocity.
 FLOORS = (2e-3, 3e-4)
+#: A group velocity whose error is above this share is of no use.
+LARGEST_ERROR = 0.13
 VALUES = (
     *("group_velocity", "group_velocity_error", "phase_velocity", "phase_velocity_error"),
     *("snr", "alpha"),
@@ -110,6 +112,8 @@ def _velocities(
     flag |= raised(DispersionFlag.UNCERTAIN_CYCLE, usable & ~(certain & np.isfinite(phase)))
     flag |= raised(DispersionFlag.SIDES_DISAGREE, disagree & ~short)
     flag |= raised(DispersionFlag.SECOND_ARRIVAL, second)
+    vague = found.time_error > LARGEST_ERROR * found.time
+    flag |= raised(DispersionFlag.LARGE_ERROR, vague & usable & ~short)
     group = np.where(seen, distance / found.time, np.nan)
     velocity = np.where(followed & certain, omega * distance / phase, np.nan)
     return {

@@ -42,6 +42,7 @@ REMEDIES = {
         "uncertain_cycle": "start the `band` lower, or give a better `guess`",
         "sides_disagree": "check the stations' clocks",
         "second_arrival": "narrow `velocity_range` to the slower arrival",
+        "large_error": "stack a longer time, or use longer paths",
     },
     "sources": {bit.name.lower(): advice for bit, advice in ADVICE.items()},
     "alarms": {

@@ -96,6 +96,28 @@ def test_errors_cover_the_bias_beside_a_sharp_bend(distance):
     assert np.abs(miss.where(good)).max() < 4
 
 
+@pytest.mark.parametrize("overtone", [0, 0.5])
+def test_the_networks_errors_cover_what_all_pairs_share(overtone):
+    def steep(frequency):
+        """The group velocity falls from 1000 to 330 m/s near 0.8 Hz."""
+        return frequency / (frequency / 1000 + np.logaddexp(0, (frequency - 0.8) / 0.04) / 12.5e3)
+
+    pairs = np.transpose(np.triu_indices(16, 1))
+    for seed in range(3):
+        places = np.random.default_rng(seed).uniform(0, 2500, (16, 2)) @ [1, 1j]
+        distance = np.abs(np.diff(places[pairs]))
+        ccf = correlations(distance, steep, BAND, LAG)
+        ccf += overtone * correlations(distance, lambda f: 1.3 * steep(f / 1.2), BAND, LAG)
+        result = nc.measure_dispersion(cube_of(ccf[:, None, None], places, pairs, LAG), band=BAND)
+        for kind, truth in (("phase", steep), ("group", group_of(steep))):
+            name = f"network_{kind}_velocity"
+            miss = (result[name] - truth(result.frequency)) / result[f"{name}_error"]
+            assert miss.notnull().mean() > 0.8
+            assert np.abs(miss).max() < 4, name
+        vague = result.group_velocity_error > 0.135 * result.group_velocity
+        assert not (vague & (result.flag == 0)).any()
+
+
 @pytest.mark.parametrize("guess", [None, 2450, 4550])
 def test_no_guess_or_a_wrong_one_gives_only_group_velocities(guess):
     result = nc.measure_dispersion(single_pair(), band=LONG_BAND, guess=guess)
