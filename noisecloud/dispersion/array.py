@@ -197,7 +197,10 @@ def _fit(data: Array, bins: Bins, frequency: Array, limits: tuple[float, float])
     phase = np.where(wave.good, omega / np.exp(np.where(wave.good, level, 0)), np.nan)
     group = np.where(ratio_error < 0.15 * ratio, phase / ratio, np.nan)
     bias = ndimage.maximum_filter1d(wave.good * wave.bias, 5)
-    phase_error = phase * np.hypot(wave.error, bias)
+    # What the smoothing moves beyond the noise is a bend that it has rounded off.
+    moved = wave.good * np.maximum(np.abs(level - np.log(wave.k)) - wave.error, 0)
+    rounded = ndimage.maximum_filter1d(moved, 3)
+    phase_error = phase * np.sqrt(wave.error**2 + bias**2 + rounded**2)
     # The bias comes and goes within about half an octave, and the group velocity has its slope.
     group_error = group * np.sqrt((ratio_error**2 + (4 * bias) ** 2) / ratio**2 + wave.error**2)
     # Scatter of σ rad about J0 lowers the coherence to exp(−σ² / 2).
@@ -241,7 +244,8 @@ def _strongest(
     # over the pairs, but only over the wavelengths that they span.
     ordered = residual[:, np.argsort(bins.distance)]
     products = ordered[:, 1:] * ordered[:, :-1]
-    shared = np.maximum(products.sum(axis=1) - 2 * np.linalg.norm(products, axis=1), 0)
+    shared, chance = np.maximum(products.sum(axis=1), 0), 2 * np.linalg.norm(products, axis=1)
+    shared = np.sqrt(np.maximum(shared**2 - chance**2, 0))
     cycles = np.maximum(k * bins.centre / (2 * np.pi), 1)
     bias = np.sqrt(shared) / (coherence * np.linalg.norm(slope, axis=1) * cycles)
     evidence = coherence * np.sqrt((count - 2) / (1 - coherence**2))
