@@ -219,11 +219,11 @@ class Preprocessor:
         """Remove from each row the line that fits its present samples."""
         # Taking off the first sample is exact, and spares float32 a large offset.
         x -= x[:, :1].copy()
-        line = x @ self._trend.T
+        line = np.dot(x, self._trend.T)  # On so few rows, `@` would not let other threads run.
         for row in np.flatnonzero(gaps.any(axis=-1)) if gaps is not None else ():
             present = ~gaps[row]  # type: ignore[index]
             line[row] = np.linalg.lstsq(self._trend.T[present], x[row, present])[0]
-        x -= line @ self._trend
+        x -= np.dot(line, self._trend)
 
     def _call_hook(self, x: Real) -> Real:
         result = np.asarray(self._hook(x.copy(), self.sizes.rate))

@@ -141,7 +141,7 @@ class TraceJobs:
         # Every job of all steps decodes whole stored chunks, so the fewer there are the better.
         room = job_bytes(memory, most=2**29) if held is None else job_bytes(memory)
         if held is not None and at_hand:
-            fit = room // (lags * cube["ccf"].dtype.itemsize) - held
+            fit = min(room // cube["ccf"].dtype.itemsize, MOST_SAMPLES) // lags - held
             run = max(run, min(LONGEST_RUN, steps, fit))
         count = steps if held is None else held + run
         if count * lags > MOST_SAMPLES:

@@ -89,7 +89,8 @@ def encoded(
         else:
             array[tuple(slice(span.start, span.stop) for span in at)] = part
     del memory["zarr.json"]
-    return dict.fromkeys(empty) | {f"{path}/{key}": one.to_bytes() for key, one in memory.items()}
+    written = {f"{path}/{key}": one.as_buffer_like() for key, one in memory.items()}
+    return dict.fromkeys(empty) | written
 
 
 def fingerprints(layout: Layout) -> dict[str, str]:

@@ -161,7 +161,7 @@ class Store:
             self._put(key, content, replace=True, sync=sync)
         else:
             with waiting(), self.explaining():
-                self._fs.pipe_file(self._path(key), content)
+                self._fs.pipe_file(self._path(key), bytes(content))
         if self._known:
             self._known.saw(key, content, label=label)
 

@@ -42,7 +42,7 @@ def test_a_scheduler_that_is_absent_or_has_no_worker(tmp_path):
 
 def test_a_scheduler_that_goes_away(tmp_path):
     with threads_on_loopback() as running:
-        site = Site(tmp_path, "AB", [0], rest=table(running.scheduler_address))
+        site = Site(tmp_path, "AB", [0], rest=DVV + table(running.scheduler_address))
 
         def stop(what, done, total):
             if done == total:

@@ -209,7 +209,8 @@ def test_a_remote_day_file_is_downloaded_once(tmp_path, bucket):
     assert "other channels" in reason
 
 
-def test_failures_are_retried_and_never_become_missing_data(tmp_path, bucket):
+def test_failures_are_retried_and_never_become_missing_data(tmp_path, bucket, monkeypatch):
+    monkeypatch.setattr("noisecloud.archive.fetched.MOST_BYTES", 0)  # As on another worker.
     save(tmp_path / "a", trace())
     options = {"storage_options": {"key": "hunter22"}}
     Bucket.failures = 2
