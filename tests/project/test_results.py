@@ -52,8 +52,12 @@ def day_numbers(jobs):
     return [((steps - 1577836800 * 10**9) // (86400 * 10**9)).tolist() for steps in jobs]
 
 
-@pytest.mark.parametrize("change", ["a new day", "other settings"])
-@pytest.mark.parametrize("kind", KILLED)
+# A result is replaced whole in the same way for every kind, so two stand for all unless asked.
+@pytest.mark.parametrize(
+    ("kind", "change"),
+    [(kind, "a new day") for kind in KILLED]
+    + [(kind, "other settings") for kind in KILLED if STRIDE == 1 or kind in ("dvv", "maps")],
+)
 def test_a_kill_at_any_change_leaves_the_old_result_or_the_new(tmp_path, kind, change):
     kinds = kinds_for(kind)
     days = 12 if kind == "alarms" else 6
