@@ -22,6 +22,7 @@ from noisecloud.store.objects import (
     is_cut_short,
     receipt_of,
 )
+from noisecloud.store.scattered import read_by_slices
 from noisecloud.store.zarr_view import BadObjectError, ZarrView, named
 
 
@@ -123,7 +124,7 @@ class Guard:
         failure = None
         try:
             with self.store.waiting():
-                values = variable[index].values
+                values = read_by_slices(variable, index)
         except Exception as error:
             failure = error
         if self.watch:
