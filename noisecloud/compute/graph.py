@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ class Graph:
     ) -> None:
         self.token, self.earlier, self.known = token, earlier, known or {}
         self.tasks: dict[Any, Any] = {}
+        self._reads = itertools.count()
         #: The Dask arrays whose chunks the tasks refer to, by name.
         self.arrays: dict[str, Any] = {}
 
@@ -65,7 +67,8 @@ class Graph:
         if hasattr(data, "oindex"):
             return Task(None, _from_zarr, data, index)
         if not data.chunks:
-            return Task(None, _from_xarray, data[index])
+            token = self.token, next(self._reads), index
+            return Task(None, _from_xarray, _Unread(data[index], token))
         array = data if hasattr(data, "dask") else data.data
         self.arrays[array.name] = array
         axes = [list(_overlaps(*both)) for both in zip(array.chunks, index, strict=True)]
@@ -165,5 +168,16 @@ def _from_zarr(array: Any, index: Index) -> np.ndarray:
     return array.oindex[index]
 
 
-def _from_xarray(variable: Any) -> np.ndarray:
-    return variable.values
+@dataclass(frozen=True, eq=False)
+class _Unread:
+    """A part of an xarray Variable. Dask would read all of a bare one, only to hash the graph."""
+
+    variable: Any
+    token: tuple[Any, ...]
+
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
+        return self.token
+
+
+def _from_xarray(part: _Unread) -> np.ndarray:
+    return part.variable.values

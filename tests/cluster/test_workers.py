@@ -2,6 +2,7 @@
 
 import os
 import socket
+import threading
 from functools import partial
 
 import dask.config
@@ -12,6 +13,7 @@ from noisecloud.cluster import start as cluster
 from noisecloud.cluster.runner import silent
 from noisecloud.cluster.settings import ClusterSettings
 from noisecloud.core.errors import InputError, NoisecloudError
+from noisecloud.store.guard import Guard
 from tests.cluster.queues import LOOPBACK
 from tests.cluster.workers import threads_on_loopback
 from tests.project.sites import DVV, Site, assert_same_results
@@ -38,6 +40,21 @@ def test_a_scheduler_that_is_absent_or_has_no_worker(tmp_path):
             Site(tmp_path, "AB", [0], rest=table(address, "wait = 0.5")).run()
     with threads_on_loopback(0) as running, pytest.raises(NoisecloudError, match="no worker for"):
         Site(tmp_path, rest=table(running.scheduler_address, "wait = 1")).run()
+
+
+def test_only_the_workers_read_the_cube(tmp_path, monkeypatch):
+    readers, read = [], Guard.read
+
+    def watched(*arguments):
+        readers.append(threading.current_thread().name)
+        return read(*arguments)
+
+    monkeypatch.setattr(Guard, "read", watched)
+    with threads_on_loopback() as running:
+        rest = f"{DVV}band = [0.05, 0.3]\n{table(running.scheduler_address)}"
+        Site(tmp_path, "AB", [0], rest=rest).run()
+    assert readers
+    assert all("Dask-Default" in name for name in readers), readers
 
 
 def test_a_scheduler_that_goes_away(tmp_path):
